@@ -1,0 +1,73 @@
+"""What an estimate returns."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """How the rows were scored."""
+
+    path: str  # "linear", "trees", "sampling", "enumeration" or "coalitions"
+    loss: str  # a loss's name, or a function's
+    removal: str
+    background_rows: int  # how many rows stood in for absent features
+    background_available: int  # how many could have
+
+
+@dataclass(frozen=True)
+class Gain:
+    """How much the model lowers the loss, against knowing no feature. The attributions add up to it."""
+
+    value: float
+    std_error: float
+    ci_low: float
+    ci_high: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SageResult:
+    """Attributions with their uncertainty. Tables are indexed by feature; intervals are at 95%.
+
+    Attributes:
+        table: value, std_error, ci_low, ci_high, rank (1 is the largest).
+        covariance: of the values, feature by feature.
+        simultaneous: ci_low, ci_high, rank_low, rank_high: intervals that hold for all features at once.
+        warnings: reasons to doubt the numbers.
+        notes: what was dropped, subsampled or done differently.
+    """
+
+    table: pd.DataFrame
+    covariance: pd.DataFrame
+    simultaneous: pd.DataFrame
+    gain: Gain
+    scoring: Scoring
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(SageResult):
+    """Attributions for the target population, and what each site did for them.
+
+    Attributes:
+        sites: by site: role, rows, effective_rows, p_value, included, weight, reason, dropped_rows,
+            imbalance_before, imbalance_after.
+        missing: each site's missing block, as players.
+        balance: site, feature, before, after: the distance of the site's mean from the target's, in the
+            target's standard deviations, before and after weighting.
+        between_sites: by feature, the share of the interval's width that differences between sites make.
+        without_partial: the same method's `table` with no partial site.
+        single_site: the `table` of the complete site's plain mean.
+        leave_one_out: the values with one partial site (row) left out, by feature (column).
+    """
+
+    method: str
+    sites: pd.DataFrame
+    missing: dict[str, tuple[str, ...]]
+    balance: pd.DataFrame
+    between_sites: pd.Series
+    without_partial: pd.DataFrame
+    single_site: pd.DataFrame
+    leave_one_out: pd.DataFrame

@@ -1,0 +1,152 @@
+"""One site's rows, checked and in the form that the steps read."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from fushap_lib.errors import DataError, OptionError
+from fushap_lib.schema import Schema
+
+Role = Literal["complete", "partial", "target"]
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A site's usable rows. `features` has the columns that the site records, in the schema's order."""
+
+    name: str
+    role: Role
+    features: pd.DataFrame
+    outcome: pd.Series | None = None
+    clusters: pd.Series | None = None
+    align_on: tuple[str, ...] | None = None  # None aligns on every recorded feature
+    dropped_rows: int = 0
+
+    @property
+    def rows(self) -> int:
+        return len(self.features)
+
+    def missing(self, schema: Schema) -> tuple[str, ...]:
+        """The players that the site lacks."""
+        return tuple(name for name in schema.labels if schema.players[name][0] not in self.features)
+
+
+def is_category(column: pd.Series) -> bool:
+    """Whether a column's type makes it a category: text, booleans or a pandas category."""
+    if pd.api.types.is_object_dtype(column):
+        return pd.api.types.infer_dtype(column) not in ("floating", "integer", "mixed-integer-float", "decimal")
+    return pd.api.types.is_bool_dtype(column) or not pd.api.types.is_numeric_dtype(column)
+
+
+def make_site(
+    name: str,
+    role: Role,
+    table: pd.DataFrame,
+    schema: Schema,
+    *,
+    outcome: str,
+    cluster: str | None = None,
+    align_on: Sequence[str] | None = None,
+    dropped_rows: int = 0,
+) -> Site:
+    """Pick a site's columns by name, and drop and count the rows with a gap. A target's outcome is not read.
+
+    `dropped_rows` counts the rows that were dropped before the table got here.
+    """
+    if not isinstance(table, pd.DataFrame):
+        raise DataError(f"{name}: expected a pandas DataFrame, not {type(table).__name__}.")
+    extras = ([] if role == "target" else [outcome]) + ([] if cluster is None else [cluster])
+    _check_columns(name, table, [*([] if role == "partial" else schema.features), *extras], schema)
+    recorded = _recorded(table, schema) if role == "partial" else list(schema.features)
+    required = [column for column in recorded if column not in schema.nullable] + extras
+    gaps = table[list(dict.fromkeys(required))].isna()
+    usable = ~gaps.any(axis=1).to_numpy()
+    if not usable.any():
+        cause = f"'{gaps.sum().idxmax()}' has gaps in {gaps.sum().max():,} rows" if len(table) else "it is empty"
+        raise DataError(f"{name}: no row is usable: {cause}. If the model takes gaps, declare them 'nullable'.")
+    kept = table[list(dict.fromkeys(recorded + extras))]
+    kept = (kept if usable.all() else kept[usable]).reset_index(drop=True)
+    features = {c: kept[c] if c in schema.categories else _numbers(name, kept[c]) for c in recorded}
+    return Site(
+        name,
+        role,
+        pd.DataFrame(features, index=kept.index, copy=False),
+        outcome=None if role == "target" else kept[outcome],
+        clusters=None if cluster is None else as_text(kept[cluster]),
+        align_on=None if align_on is None else _alignment_set(name, align_on, recorded, schema),
+        dropped_rows=dropped_rows + int((~usable).sum()),
+    )
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Labels as text, so that 1, 1.0 and "1" from different sites are equal. Gaps become empty text."""
+    codes, labels = pd.factorize(column)
+    words = [str(int(v)) if isinstance(v, float | np.floating) and v.is_integer() else str(v) for v in labels]
+    return pd.Series(np.array([*words, ""], dtype=object)[codes], index=column.index, dtype="str")
+
+
+def pool(sites: Iterable[Site]) -> Site:
+    """Sites of one role as one, stacked in the order of their names."""
+    ordered = sorted(sites, key=lambda site: site.name)
+    first = ordered[0]
+    if len(ordered) == 1:
+        return first
+    return Site(
+        " + ".join(site.name for site in ordered),
+        first.role,
+        stack([site.features for site in ordered]),
+        outcome=None if first.outcome is None else pd.concat([s.outcome for s in ordered], ignore_index=True),
+        clusters=None if first.clusters is None else pd.concat([s.clusters for s in ordered], ignore_index=True),
+        dropped_rows=sum(site.dropped_rows for site in ordered),
+    )
+
+
+def stack(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Rows of several tables. A pandas category of the first stays one, and gains the others' levels."""
+    stacked = pd.concat(frames, ignore_index=True)
+    for name, dtype in frames[0].dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype) and stacked[name].dtype != dtype:
+            values = stacked[name].astype(object)
+            new = [level for level in values.dropna().unique() if level not in dtype.categories]
+            stacked[name] = pd.Categorical(values, [*dtype.categories, *new], ordered=dtype.ordered)
+    return stacked
+
+
+def _check_columns(name: str, table: pd.DataFrame, needed: list[str], schema: Schema) -> None:
+    if absent := [column for column in needed if column not in table]:
+        listed = ", ".join(f"'{column}'" for column in absent)
+        raise DataError(f"{name}: there is no column {listed}. Columns are matched by name.")
+    if twice := [c for c in table.columns[table.columns.duplicated()] if c in (*needed, *schema.features)]:
+        raise DataError(f"{name}: more than one column is named '{twice[0]}'. Keep one.")
+
+
+def _recorded(table: pd.DataFrame, schema: Schema) -> list[str]:
+    """The columns of the players that the table has whole."""
+    present = {column for column in schema.features if column in table and table[column].notna().any()}
+    whole = {c for columns in schema.players.values() if present.issuperset(columns) for c in columns}
+    return [column for column in schema.features if column in whole]
+
+
+def _numbers(name: str, column: pd.Series) -> pd.Series:
+    if is_category(column) and not pd.api.types.is_bool_dtype(column) and column.notna().any():
+        raise DataError(
+            f"{name}: '{column.name}' is a number in this study, but its type here is {column.dtype}. "
+            "Give it the same type at every site."
+        )
+    numbers = column.astype("float64") if column.dtype != object else pd.to_numeric(column).astype("float64")
+    if infinite := int(np.isinf(numbers).sum()):
+        raise DataError(f"{name}: '{column.name}' is infinite in {infinite:,} rows. Mend or drop them.")
+    return numbers
+
+
+def _alignment_set(name: str, align_on: Sequence[str], recorded: list[str], schema: Schema) -> tuple[str, ...]:
+    if isinstance(align_on, str):
+        raise OptionError(f"{name}: 'align_on' must be a list of features.")
+    columns = sorted({column for player in align_on for column in schema.players.get(player, (player,))})
+    schema.check_names(f"{name}: 'align_on'", columns)
+    if lacking := [column for column in columns if column not in recorded]:
+        raise OptionError(f"{name}: 'align_on' names '{lacking[0]}', which is in the site's missing block.")
+    return tuple(columns)
