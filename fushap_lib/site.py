@@ -37,7 +37,12 @@ class Site:
 def is_category(column: pd.Series) -> bool:
     """Whether a column's type makes it a category: text, booleans or a pandas category."""
     if pd.api.types.is_object_dtype(column):
-        return pd.api.types.infer_dtype(column) not in ("floating", "integer", "mixed-integer-float", "decimal")
+        return pd.api.types.infer_dtype(column) not in (
+            "floating",
+            "integer",
+            "mixed-integer-float",
+            "decimal",
+        )
     return pd.api.types.is_bool_dtype(column) or not pd.api.types.is_numeric_dtype(column)
 
 
@@ -65,8 +70,12 @@ def make_site(
     gaps = table[list(dict.fromkeys(required))].isna()
     usable = ~gaps.any(axis=1).to_numpy()
     if not usable.any():
-        cause = f"'{gaps.sum().idxmax()}' has gaps in {gaps.sum().max():,} rows" if len(table) else "it is empty"
-        raise DataError(f"{name}: no row is usable: {cause}. If the model takes gaps, declare them 'nullable'.")
+        cause = (
+            f"'{gaps.sum().idxmax()}' has gaps in {gaps.sum().max():,} rows" if len(table) else "it is empty"
+        )
+        raise DataError(
+            f"{name}: no row is usable: {cause}. If the model takes gaps, declare them 'nullable'."
+        )
     kept = table[list(dict.fromkeys(recorded + extras))]
     kept = (kept if usable.all() else kept[usable]).reset_index(drop=True)
     features = {c: kept[c] if c in schema.categories else _numbers(name, kept[c]) for c in recorded}
@@ -99,7 +108,9 @@ def pool(sites: Iterable[Site]) -> Site:
         first.role,
         stack([site.features for site in ordered]),
         outcome=None if first.outcome is None else pd.concat([s.outcome for s in ordered], ignore_index=True),
-        clusters=None if first.clusters is None else pd.concat([s.clusters for s in ordered], ignore_index=True),
+        clusters=None
+        if first.clusters is None
+        else pd.concat([s.clusters for s in ordered], ignore_index=True),
         dropped_rows=sum(site.dropped_rows for site in ordered),
     )
 
@@ -142,7 +153,9 @@ def _numbers(name: str, column: pd.Series) -> pd.Series:
     return numbers
 
 
-def _alignment_set(name: str, align_on: Sequence[str], recorded: list[str], schema: Schema) -> tuple[str, ...]:
+def _alignment_set(
+    name: str, align_on: Sequence[str], recorded: list[str], schema: Schema
+) -> tuple[str, ...]:
     if isinstance(align_on, str):
         raise OptionError(f"{name}: 'align_on' must be a list of features.")
     columns = sorted({column for player in align_on for column in schema.players.get(player, (player,))})
