@@ -1,0 +1,198 @@
+"""The record of a run: manifest.json. It holds hashes, counts and statistics, and no absolute path."""
+
+import json
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from tasks.errors import PipelineError
+
+FORMAT = 1
+MANIFEST = "manifest.json"
+STEPS = (
+    "validate",
+    "density_ratio",
+    "row_scores",
+    "preliminary",
+    "control_variates",
+    "screen",
+    "calibrate",
+    "publish",
+)
+
+StepStatus = Literal["computed", "cached", "failed", "skipped"]
+RunStatus = Literal["published", "unchanged", "failed"]
+
+
+class FormatError(PipelineError):
+    """The output folder was written by a later version."""
+
+
+class Record(BaseModel):
+    """Unknown fields are ignored, so that a later version can add some within one format."""
+
+    model_config = ConfigDict(frozen=True)
+
+
+class StoredFile(Record):
+    sha256: str
+    size: int
+    rows: int | None = None  # of a Parquet file
+
+
+class Upstream(Record):
+    """An artifact that a step read: where it lies, and the hash of its content."""
+
+    step: str
+    site: str | None = None
+    key: str
+    digest: str
+
+
+class StepRecord(Record):
+    """One step of a run. Its files lie in artifacts/<step>/<key>/, or for `publish` in the run's folder.
+
+    Attributes:
+        inputs: the hashes in the key beside the upstream digests, by kind: files, contract, model, settings,
+            code.
+        digest: the hash of the content that later steps read.
+        rows: the rows of its largest table.
+    """
+
+    step: str
+    site: str | None = None
+    status: StepStatus
+    key: str | None = None
+    inputs: dict[str, str] = {}
+    upstream: tuple[Upstream, ...] = ()
+    files: dict[str, StoredFile] = {}
+    digest: str | None = None
+    rows: int | None = None
+    seconds: float = 0
+
+    @property
+    def done(self) -> bool:
+        return self.status in ("computed", "cached")
+
+
+class Problem(Record):
+    """Why a run failed. `message` is whole: the place, the fact and the way out."""
+
+    message: str
+    step: str | None = None
+    site: str | None = None
+    column: str | None = None
+    count: int | None = None
+    rows: tuple[int, ...] = ()
+
+
+class Attribution(Record):
+    feature: str
+    value: float
+    std_error: float | None
+    ci_low: float | None
+    ci_high: float | None
+    rank: int
+
+
+class Verdict(Record):
+    """What a site did for the answer."""
+
+    site: str
+    role: str
+    rows: int
+    included: bool
+    effective_rows: float | None = None
+    p_value: float | None = None
+    weight: float | None = None
+    reason: str = ""
+
+
+class StoredModel(Record):
+    """The model's copy, artifacts/model/<sha256>/<file>: its file, or the source of its function's module."""
+
+    file: str
+    sha256: str
+    function: str | None = None
+
+
+class Manifest(Record):
+    """Everything about one run.
+
+    Attributes:
+        status: on disk `published` or `failed`. A refresh that finds nothing new returns the latest run's
+            manifest as `unchanged`.
+        study: the resolved study, with the keys of the study file.
+        contracts: each site's `SiteReport`, as JSON.
+        excluded: why a site was left out under `on_contract_failure: exclude`. Such a site is in `sites`, and
+            not in the library's result.
+        delivered: when each site's table last changed.
+        warnings: all of them: the estimate's, the contracts', and those of excluded or overdue sites.
+        previous: the run that was the latest when this one began.
+    """
+
+    format: int = FORMAT
+    run_id: str
+    status: RunStatus
+    name: str
+    started: datetime
+    finished: datetime
+    study: dict[str, Any]
+    seed: int
+    versions: dict[str, str]
+    model: StoredModel | None = None
+    steps: tuple[StepRecord, ...] = ()
+    contracts: dict[str, dict[str, Any]] = {}
+    excluded: dict[str, str] = {}
+    delivered: dict[str, datetime] = {}
+    attributions: tuple[Attribution, ...] = ()
+    sites: tuple[Verdict, ...] = ()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    problems: tuple[Problem, ...] = ()
+    previous: str | None = None
+
+    def step(self, step: str, site: str | None = None) -> StepRecord | None:
+        return next((record for record in self.steps if (record.step, record.site) == (step, site)), None)
+
+    def summary(self, directory: Path | None) -> dict[str, Any]:
+        """What `--json` prints. `directory` is the run's folder, if it could be written."""
+        shown = {"attributions", "sites", "warnings", "notes", "problems"}
+        return {
+            "run_id": self.run_id,
+            "status": self.status,
+            "directory": None if directory is None else str(directory),
+            "steps": [record.model_dump(include={"step", "site", "status"}) for record in self.steps],
+            **json.loads(self.model_dump_json(include=shown)),
+        }
+
+
+def failure_summary(problems: Sequence[Problem]) -> dict[str, Any]:
+    """What `--json` prints when a command fails before there is a run."""
+    empty: dict[str, Any] = {name: [] for name in ("steps", "attributions", "sites", "warnings", "notes")}
+    listed = [problem.model_dump(mode="json") for problem in problems]
+    return {"run_id": None, "status": "failed", "directory": None, **empty, "problems": listed}
+
+
+def check_format(document: object, place: str) -> None:
+    """Refuse a later format by name, before its fields can be misread."""
+    found = document.get("format") if isinstance(document, dict) else None
+    if isinstance(found, int) and found > FORMAT:
+        raise FormatError(
+            f"{place} has format {found}, and this version of fushap reads up to format {FORMAT}. "
+            "Upgrade fushap."
+        )
+
+
+def read_manifest(directory: Path) -> Manifest:
+    """The manifest in a run's folder."""
+    place = f"runs/{directory.name}/{MANIFEST}"
+    try:
+        document = json.loads((directory / MANIFEST).read_bytes())
+        check_format(document, place)
+        return Manifest.model_validate(document)
+    except (FileNotFoundError, ValueError, ValidationError):
+        raise PipelineError(f"{place} is missing or damaged. Restore it from a backup.") from None
