@@ -1,0 +1,62 @@
+"""From the tables that a caller passes to a schema and sites."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import pandas as pd
+
+from fushap_lib.errors import DataError, OptionError
+from fushap_lib.options import suggestion
+from fushap_lib.schema import Schema
+from fushap_lib.site import Role, is_category
+
+Tables = pd.DataFrame | Mapping[str, pd.DataFrame]
+
+
+def infer_schema(
+    model_names: Sequence[str] | None,
+    table: pd.DataFrame,
+    *,
+    outcome: str,
+    features: Sequence[str] | None = None,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    nullable: Iterable[str] = (),
+    cluster: str | None = None,
+) -> Schema:
+    """The features asked for, else the model's own, else the table's; each with the type that it has there."""
+    if not isinstance(table, pd.DataFrame):
+        raise DataError(f"Expected a pandas DataFrame, not {type(table).__name__}.")
+    if isinstance(features, str):
+        raise OptionError("'features' must be a list of names.")
+    if features is None:
+        features = model_names or [column for column in table.columns if column not in (outcome, cluster)]
+    if not all(isinstance(name, str) for name in features):
+        raise DataError("Features are matched by name, so their columns need names that are text.")
+    if outcome not in table:
+        hint = suggestion(outcome, [str(column) for column in table.columns])
+        raise DataError(f"The complete table has no column '{outcome}' for the outcome.{hint}")
+    if outcome in list(features):
+        raise OptionError(f"'{outcome}' is both the outcome and a feature. Take it out of the features.")
+    names = tuple(features)
+    categories = frozenset(name for name, column in table.items() if name in names and is_category(column))
+    may_be_null = frozenset([nullable] if isinstance(nullable, str) else nullable)
+    return Schema(names, categories, may_be_null, dict(groups or {}))
+
+
+def name_tables(**by_role: Tables | None) -> dict[str, tuple[Role, pd.DataFrame]]:
+    """Every site's role and table by name. A lone table is named after its role."""
+    named: dict[str, tuple[Role, pd.DataFrame]] = {}
+    roles: tuple[Role, ...] = ("complete", "partial", "target")
+    for role in roles:
+        given = by_role[role]
+        tables = {role: given} if isinstance(given, pd.DataFrame) else {} if given is None else given
+        if not isinstance(tables, Mapping):
+            raise DataError(
+                f"'{role}' must be a DataFrame or a dict of them by name, not {type(given).__name__}."
+            )
+        for name, table in tables.items():
+            if str(name) in named:
+                raise DataError(f"Two sites are named '{name}'. Give each its own name.")
+            named[str(name)] = (role, table)
+    if not any(role == "complete" for role, _ in named.values()):
+        raise DataError("There is no complete site. One site must have the outcome and every feature.")
+    return named

@@ -1,0 +1,1 @@
+"""Small, fast learners for the weights, the outcome model and the projections."""

@@ -1,0 +1,111 @@
+"""Features as columns of numbers, on the scale of a reference sample."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fushap_lib.arrays import FloatArray
+from fushap_lib.schema import Schema
+from fushap_lib.site import as_text
+
+MAX_LEVELS = 30
+_TAIL = 0.005
+_KNOTS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95])
+
+
+@dataclass(frozen=True)
+class _Number:
+    """A number in standard deviations, and a column that marks its gaps if it has any."""
+
+    mean: float
+    scale: float
+    low: float
+    high: float
+    knots: FloatArray
+    gaps: bool
+
+    @classmethod
+    def fit(cls, column: pd.Series) -> "_Number":
+        values = column.to_numpy(dtype=float)
+        present = values[~np.isnan(values)]
+        sample = present if len(present) else np.zeros(1)
+        mean, scale = sample.mean(), sample.std() if np.ptp(sample) else 1.0
+        low, high, *knots = (np.quantile(sample, [_TAIL, 1 - _TAIL, *_KNOTS]) - mean) / scale
+        inner = np.unique([knot for knot in knots if low < knot < high])
+        return cls(mean, scale, low, high, inner, len(present) < len(values))
+
+    def standard(self, column: pd.Series) -> FloatArray:
+        return np.nan_to_num((column.to_numpy(dtype=float) - self.mean) / self.scale)[:, None]
+
+    def linear(self, column: pd.Series, *, clip: bool) -> FloatArray:
+        values = self.standard(column)
+        if clip:
+            values = values.clip(self.low, self.high)
+        return np.column_stack([values, 2.0 * column.isna().to_numpy()]) if self.gaps else values
+
+
+@dataclass(frozen=True)
+class _Category:
+    """One column for each of the commonest levels. A gap is a level."""
+
+    levels: pd.Index
+    shares: FloatArray
+
+    @classmethod
+    def fit(cls, column: pd.Series) -> "_Category":
+        shares = as_text(column).value_counts(normalize=True).sort_index()
+        shares = shares.sort_values(ascending=False, kind="stable").iloc[:MAX_LEVELS]
+        return cls(shares.index, shares.to_numpy())
+
+    def linear(self, column: pd.Series, *, clip: bool) -> FloatArray:
+        # Not scaled to unit variance, so that a ridge shrinks a rare level the most.
+        marks = self.levels.get_indexer(as_text(column))[:, None] == np.arange(len(self.levels))
+        return np.asarray(np.sqrt(2) * (marks - self.shares))
+
+
+class Basis:
+    """Expansions of some features. Columns come in the order of the features' names."""
+
+    def __init__(self, reference: pd.DataFrame, features: Iterable[str], schema: Schema) -> None:
+        self._codes = {
+            name: (_Category if name in schema.categories else _Number).fit(reference[name])
+            for name in sorted(features)
+        }
+
+    def linear(self, rows: pd.DataFrame, *, clip: bool = False) -> FloatArray:
+        """Standardised numbers and marks of levels. `clip` pulls in the reference's outer half percents."""
+        return _join(rows, [code.linear(rows[name], clip=clip) for name, code in self._codes.items()])
+
+    def squares(self, rows: pd.DataFrame) -> FloatArray:
+        """The squares of the clipped numbers."""
+        numbers = self._numbers(self._codes)
+        return _join(rows, [code.linear(rows[name], clip=True)[:, :1] ** 2 for name, code in numbers])
+
+    def hinges(self, rows: pd.DataFrame, features: Sequence[str]) -> FloatArray:
+        """With `linear`, a broken line through each number's quantiles."""
+        blocks = []
+        for name, code in self._numbers(features):
+            # Each hinge opens towards its nearer tail, which keeps it apart from the linear term.
+            side = np.where(code.knots < 0, -1, 1)
+            blocks.append(np.maximum(side * (code.standard(rows[name]) - code.knots), 0))
+        return _join(rows, blocks)
+
+    def products(self, rows: pd.DataFrame, features: Sequence[str], *, most: int) -> FloatArray:
+        """Products in pairs of the first `most` clipped columns of `features`, with three levels at most each."""
+        blocks = []
+        for name in features:
+            code = self._codes[name]
+            width = min(len(code.levels) - 1, 3) if isinstance(code, _Category) else 1
+            blocks.append(code.linear(rows[name], clip=True)[:, :width])
+        columns = _join(rows, blocks)[:, :most]
+        first, second = np.triu_indices(columns.shape[1], 1)
+        return columns[:, first] * columns[:, second]
+
+    def _numbers(self, features: Iterable[str]) -> list[tuple[str, _Number]]:
+        return [(name, code) for name in features if isinstance(code := self._codes[name], _Number)]
+
+
+def _join(rows: pd.DataFrame, blocks: list[FloatArray]) -> FloatArray:
+    return np.hstack([np.empty((len(rows), 0)), *blocks])
