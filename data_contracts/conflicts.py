@@ -1,0 +1,139 @@
+"""Settings that are each well formed, and at odds with one another."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from data_contracts.fields import parse_comparison
+from data_contracts.settings import Column, LossFunction, Site, Study
+from data_contracts.words import fold, listed, suggestion, tidy
+
+Conflict = tuple[str, str]  # the place, and the fact with its way out
+
+
+def find_conflicts(study: Study) -> list[Conflict]:
+    conflicts = [*_model(study), *_options(study), *_columns(study), *_groups(study)]
+    if not study.sites_with("complete"):
+        conflicts.append(
+            ("sites", "no site has 'role: complete'. One must hold the outcome and all features.")
+        )
+    for name, site in study.sites.items():
+        found = [*_block(study, site), *_reading(study, site)]
+        conflicts += [(f"sites.{name}.{key}", text) for key, text in found]
+    return conflicts
+
+
+def _model(study: Study) -> Iterator[Conflict]:
+    if (study.model.path is None) == (study.model.function is None):
+        yield "model", "give either 'path' or 'function'."
+    if isinstance(study.loss, LossFunction) and not study.loss.trusted:
+        yield "loss", "a function runs code. If you trust it, add 'trusted: true' beside 'function'."
+
+
+def _options(study: Study) -> Iterator[Conflict]:
+    if study.exact and study.coalitions is not None:
+        yield "coalitions", "'exact' uses every coalition and 'coalitions' samples them. Set only one."
+    level = study.alpha or 0.05
+    if study.method == "paper" and study.screen and level * (1 + study.permutations) <= 1:
+        fact = f"{study.permutations} permutations can give no p-value under alpha = {level}"
+        yield "permutations", f"{fact}, so every site would pass. Set at least {int(1 / level)}."
+
+
+def _columns(study: Study) -> Iterator[Conflict]:
+    outcome = study.outcome.name
+    yield from (("outcome", text) for text in _column(study.outcome))
+    for name, feature in study.features.items():
+        yield from ((f"features.{name}", text) for text in _column(feature))
+    if outcome in study.features:
+        yield f"features.{outcome}", "the outcome cannot be a feature too. Take it out of 'features'."
+    if study.cluster == outcome:
+        yield "cluster", "the outcome cannot mark clusters. Name a column such as a patient or a day."
+    if twice := _repeated(map(tidy, study.features)):
+        yield "features", f"{listed(twice)} is named twice, with other spaces or accents. Keep one."
+
+
+def _column(column: Column) -> Iterator[str]:
+    if column.type == "category" and (column.min is not None or column.max is not None):
+        yield "a category has no 'min' or 'max'. List its 'values' instead."
+    if column.type == "number" and column.values is not None:
+        yield "a number has no 'values'. Set 'type: category', or give 'min' and 'max'."
+    if column.min is not None and column.max is not None and column.min > column.max:
+        yield "'min' is greater than 'max'. Swap them."
+
+
+def _groups(study: Study) -> Iterator[Conflict]:
+    grouped = [column for columns in study.groups.values() for column in columns]
+    for group, columns in study.groups.items():
+        yield from ((f"groups.{group}", text) for text in _unknown(study, columns, study.features))
+        if group in study.features and group not in grouped:
+            yield f"groups.{group}", "the group has the name of a feature outside it. Rename the group."
+    if twice := _repeated(grouped):
+        yield "groups", f"{listed(twice)} is grouped more than once. A feature can play in one group only."
+
+
+def _block(study: Study, site: Site) -> Iterator[Conflict]:
+    players = [*study.features, *study.groups]
+    if site.role == "partial" and not site.missing:
+        yield "missing", "a partial site lacks some features. List them here, or set 'role: complete'."
+    if site.role != "partial" and site.missing:
+        way_out = "Set 'role: partial'" if site.role == "complete" else "Use a sample that has them all"
+        yield "missing", f"a {site.role} site has every feature. {way_out}, or take 'missing' out."
+    yield from (("missing", text) for text in _unknown(study, site.missing, players))
+    yield from (("align_on", text) for text in _unknown(study, site.align_on or (), players))
+    lost = set(study.expand(site.missing))
+    lost.update(*[columns for columns in study.groups.values() if lost.intersection(columns)])
+    if study.features and lost.issuperset(study.features):
+        yield "missing", "the site lacks every feature, so it has nothing to add. Take the site out."
+    if study.cluster in study.expand(site.missing):
+        yield "missing", f"'{study.cluster}' marks the clusters, so every site must record it."
+    if site.role == "target" and site.align_on:
+        yield "align_on", "other sites are aligned to the target, not the reverse. Take 'align_on' out."
+    if lacking := [name for name in study.expand(site.align_on or ()) if name in lost]:
+        yield "align_on", f"{listed(lacking)} is in the site's missing block. Align on features it records."
+
+
+def _reading(study: Study, site: Site) -> Iterator[Conflict]:
+    specs: dict[str, Column] = {study.outcome.name: study.outcome, **study.features}
+    known = [*specs, *([study.cluster] if study.cluster else [])]
+    rules = {name: rule for name, rule in site.recode.items() if isinstance(rule, str)}
+    compared = [column for rule in rules.values() if (column := parse_comparison(rule).column)]
+    if twice := _repeated(site.columns or ()):
+        yield "columns", f"{listed(twice)} is named twice. Give each column its own name."
+    if twice := _repeated(site.rename.values()):
+        yield "rename", f"more than one column is renamed to {listed(twice)}. Keep one."
+    for old, new in site.rename.items():
+        if study.features and new not in (*known, *site.where, *compared):
+            hint = (
+                f" Write the file's name first: {{{new}: {old}}}." if old in known else suggestion(new, known)
+            )
+            yield "rename", f"'{new}' is not a column of the study.{hint}"
+    coded = site.missing_codes if isinstance(site.missing_codes, dict) else {}
+    for key, names in (("recode", site.recode), ("scale", site.scale), ("missing_codes", coded)):
+        allowed = [*known, *site.rename, *(compared if key == "missing_codes" else ())]
+        yield from ((key, text) for text in _unknown(study, names, allowed, "a column of the study"))
+        if twice := _repeated(name if name in known else site.rename.get(name, name) for name in names):
+            yield key, f"{listed(twice)} is set under both its names. Keep one."
+    for name, scale in site.scale.items():
+        spec = specs.get(name) or specs.get(site.rename.get(name, name))
+        if scale.factor == 0:
+            yield f"scale.{name}", "a factor of 0 would erase the column."
+        if name in rules or (spec is not None and spec.type == "category"):
+            yield f"scale.{name}", "only a number can be scaled, not a category or a comparison."
+    for name, values in site.where.items():
+        if not values:
+            yield f"where.{name}", "list at least one value."
+    if _repeated(map(fold, site.where)):
+        yield "where", "a column is named twice. List its values once."
+
+
+def _unknown(study: Study, names: Iterable[str], known: Iterable[str], kind: str = "a feature") -> list[str]:
+    """Until the features are filled in, any name may be one."""
+    allowed = set(known)
+    return [
+        f"'{name}' is not {kind}.{suggestion(name, sorted(allowed))}"
+        for name in names
+        if study.features and name not in allowed
+    ]
+
+
+def _repeated(names: Iterable[str]) -> list[str]:
+    return [name for name, count in Counter(names).items() if count > 1]

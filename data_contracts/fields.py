@@ -1,0 +1,153 @@
+"""The kinds of value that the study file holds, with the short forms that people write."""
+
+import codecs
+import re
+from datetime import timedelta
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictFloat, StrictInt, StrictStr
+
+from data_contracts.words import tidy
+
+Value = StrictBool | StrictInt | StrictFloat | StrictStr
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800, "y": 31_557_600}
+_UNITS = "s|m|h|d|w|y|seconds?|minutes?|hours?|days?|weeks?|years?"
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "bar": "|", "space": " "}
+
+
+class Comparison(NamedTuple):
+    """A `recode` such as `num > 0`. It is matched against a pattern, and never run."""
+
+    column: str
+    operator: str
+    number: float
+
+
+def parse_comparison(text: str) -> Comparison:
+    match = re.fullmatch(r"([^<>=!]*)(<=|>=|==|!=|<|>|=)\s*([-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?\d+)?)\s*", text)
+    if not match:
+        raise ValueError("must map values, as in {1: M, 2: F}, or compare with a number, as in 'num > 0'")
+    return Comparison(match[1].strip(), "==" if match[2] == "=" else match[2], float(match[3]))
+
+
+def parse_duration(text: str) -> timedelta:
+    match = re.fullmatch(rf"(\d{{1,6}}(?:\.\d+)?) ?({_UNITS})", text)
+    if not match or not float(match[1]):
+        raise ValueError("must be a duration such as 30d, in s, m (minutes), h, d, w or y")
+    return timedelta(seconds=float(match[1]) * _SECONDS[match[2][0]])
+
+
+def as_text(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value) if isinstance(value, int | float) else value
+
+
+def as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def _printable(text: str) -> str:
+    if not tidy(text):
+        raise ValueError("must not be empty")
+    if "\0" in text:
+        raise ValueError("must not hold a null character")
+    return text
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false")
+    return value
+
+
+def _share(value: Any) -> Any:
+    if isinstance(value, str) and re.fullmatch(r"\d+(\.\d+)? ?%", value):
+        return float(value[:-1]) / 100
+    return _not_boolean(value)
+
+
+def _single(value: Any) -> Any:
+    if not isinstance(value, str | int | float):
+        raise ValueError("must be one word or number")
+    return value
+
+
+def _one_type(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A column has one type, so its categories have too."""
+    kinds = {type(value) for value in values}
+    if len(kinds) > 1:
+        values = tuple(map(float if kinds == {int, float} else as_text, values))
+    if not values:
+        raise ValueError("must list at least one value")
+    if len({tidy(value) if isinstance(value, str) else value for value in values}) < len(values):
+        raise ValueError("lists a value twice")
+    return values
+
+
+def _duration(text: str) -> str:
+    parse_duration(text)
+    return text
+
+
+def _comparison(text: str) -> str:
+    parse_comparison(text)
+    return text
+
+
+def _function(text: str) -> str:
+    if not re.fullmatch(r"[^:\s/\\]+:[\w.]+", text):
+        raise ValueError("must be written module:name, for a module beside the study file or installed")
+    return text
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name).decode(name)
+        codecs.getincrementaldecoder(name)
+    except (LookupError, ValueError):
+        raise ValueError("must name a text encoding, such as utf-8, cp1252 or cp1250") from None
+    return name
+
+
+def _separator(text: str) -> str:
+    character = _SEPARATORS.get(text.lower(), text)
+    if len(character) != 1 or not character.isascii() or character in '"\r\n\0' or character.isalnum():
+        raise ValueError("must be one character, such as ';', or the word tab or space")
+    return character
+
+
+def _path(text: str) -> str:
+    if re.match(r"\w{2,}://", text):
+        raise ValueError("must be a file on this machine, not an address. Download the file first")
+    return text
+
+
+_AS_TEXT = BeforeValidator(as_text, json_schema_input_type=str | float | bool)
+Name = Annotated[str, _AS_TEXT, AfterValidator(_printable)]
+Names = Annotated[tuple[Name, ...], BeforeValidator(as_list, json_schema_input_type=list[Name] | Name)]
+FilePath = Annotated[Name, AfterValidator(_path)]
+FilePaths = Annotated[
+    tuple[FilePath, ...],
+    Field(min_length=1),
+    BeforeValidator(as_list, json_schema_input_type=list[str] | str),
+]
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
+Seed = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]
+Share = Annotated[
+    float,
+    Field(ge=0, le=1),
+    BeforeValidator(
+        _share,
+        json_schema_input_type=Annotated[float, Field(ge=0, le=1)] | Annotated[str, Field(pattern="%$")],
+    ),
+]
+OneValue = Annotated[Value, BeforeValidator(_single)]
+Values = Annotated[tuple[OneValue, ...], AfterValidator(_one_type)]
+Codes = Annotated[tuple[OneValue, ...], BeforeValidator(as_list, json_schema_input_type=list[Value] | Value)]
+Duration = Annotated[str, BeforeValidator(as_text), AfterValidator(_duration)]
+ComparisonText = Annotated[str, AfterValidator(_comparison)]
+FunctionName = Annotated[str, AfterValidator(_function)]
+Encoding = Annotated[str, _AS_TEXT, AfterValidator(_encoding)]
+Separator = Annotated[str, AfterValidator(_separator)]

@@ -1,0 +1,64 @@
+"""What validating a site found. It holds counts and row numbers, never a row's value."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Check(_Record):
+    """One expectation's result. `column` is None for a check of the whole table."""
+
+    column: str | None
+    check: str
+    status: Literal["passed", "failed", "not_applicable"]
+    rows_checked: int = 0
+    rows_failing: int = 0
+
+
+class Problem(_Record):
+    """One way in which a delivery breaks its contract. `message` already states `count` and `rows`."""
+
+    site: str
+    file: str | None = None
+    column: str | None = None
+    count: int | None = None
+    rows: tuple[int, ...] = ()
+    message: str
+    way_out: str
+
+    def text(self) -> str:
+        place = self.site if self.file is None else f"{self.site} ({self.file})"
+        return f"{place}: {self.message}\n  {self.way_out}"
+
+
+class Note(_Record):
+    """Something that was detected in a file or done to it. `message` already states `column` and `count`."""
+
+    kind: Literal["detected", "recoded", "ignored", "dropped"]
+    message: str
+    file: str | None = None
+    column: str | None = None
+    count: int | None = None
+
+
+class SiteReport(_Record):
+    """`rows_read` counts the site's rows after `where`; `rows` of them are kept, and `dropped_rows` have a gap."""
+
+    site: str
+    role: Literal["complete", "partial", "target"]
+    files: tuple[str, ...] = ()
+    rows_read: int = 0
+    rows: int = 0
+    dropped_rows: int = 0
+    checks: tuple[Check, ...] = ()
+    problems: tuple[Problem, ...] = ()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def passed(self) -> bool:
+        return not self.problems

@@ -1,0 +1,269 @@
+"""The study file as typed settings. The descriptions are what an editor shows, through the JSON Schema."""
+
+from collections.abc import Iterable, Mapping
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
+from pydantic.json_schema import SkipJsonSchema
+
+from data_contracts import fields
+from data_contracts.errors import StudyError
+from data_contracts.fields import Codes, Count, Duration, Name, Names, Number, Share, Values
+
+Role = Literal["complete", "partial", "target"]
+Method = Literal[
+    "orthogonal",
+    "paper",
+    "single_site",
+    "weighted",
+    "impute_mean",
+    "impute_mice",
+    "per_site",
+    "complete_case",
+]
+LossName = Literal["squared_error", "log_loss", "absolute_error"]
+Removal = Literal["marginal", "conditional"]
+Calibration = Literal["per_site", "per_feature"]
+
+
+def _mapping_or_not(value: Any) -> str:
+    """Pick one branch of a union, so that a mistake draws one message and not one for each branch."""
+    return "(mapping)" if isinstance(value, dict | BaseModel) else "(plain)"
+
+
+MAPPING, PLAIN, EITHER = Tag("(mapping)"), Tag("(plain)"), Discriminator(_mapping_or_not)
+
+
+def _short_for(key: str, schema: Any) -> BeforeValidator:
+    """Let one value stand for the mapping {key: value}."""
+    return BeforeValidator(
+        lambda value: {key: value} if isinstance(value, str | int | float) else value,
+        json_schema_input_type=schema,
+    )
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True, defer_build=True)
+
+
+class Column(Settings):
+    """What a column may hold."""
+
+    type: Literal["number", "category"] | None = None
+    """Without it: a category if `values` is given, a number if `min` or `max` is, else as found."""
+    min: Number | None = None
+    """The least value allowed, after `scale`."""
+    max: Number | None = None
+    """The greatest value allowed, after `scale`."""
+    values: Values | None = None
+    """A category's values, spelled as the model knows them."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _implied_type(cls, data: Any) -> Any:
+        if isinstance(data, dict) and data.get("type") is None:
+            if data.get("values") is not None:
+                return data | {"type": "category"}
+            if data.get("min") is not None or data.get("max") is not None:
+                return data | {"type": "number"}
+        return data
+
+
+class Feature(Column):
+    """An input of the model."""
+
+    type: Literal["number", "category"] = "number"
+    """Without it: a category if `values` is given, else a number."""
+    nullable: bool = False
+    """The model takes gaps in this feature, so rows with one are kept."""
+
+
+class Outcome(Column):
+    """What the model predicts."""
+
+    name: Name
+    """The outcome's column."""
+
+
+class Model(Settings):
+    """The trained model: a file or a function."""
+
+    path: fields.FilePath | None = None
+    """A skops, XGBoost, LightGBM, joblib or pickle file, relative to the study file."""
+    function: fields.FunctionName | None = None
+    """module:name of a function of a DataFrame of features."""
+    trusted: bool = False
+    """Allow a model that can run code: a joblib or pickle file, or a function."""
+
+
+class LossFunction(Settings):
+    """A loss of your own."""
+
+    function: fields.FunctionName
+    """module:name of a function of (outcomes, predictions) that returns one loss per row."""
+    trusted: bool = False
+    """Allow the function's code to run."""
+
+
+class Scale(Settings):
+    """The study's value is the file's value times `factor`, plus `offset`."""
+
+    factor: Number = 1.0
+    offset: Number = 0.0
+
+
+Recode = Annotated[
+    Annotated[dict[str, fields.OneValue | None], MAPPING] | Annotated[fields.ComparisonText, PLAIN], EITHER
+]
+MissingCodes = Annotated[Annotated[dict[Name, Codes], MAPPING] | Annotated[Codes, PLAIN], EITHER]
+
+
+class Reading(Settings):
+    """How a site's files are read."""
+
+    sheet: fields.OneValue | None = None
+    """A workbook's sheet, by its name or by its position from 1."""
+    columns: Names | None = None
+    """The names of all columns, in order, for a file with no header row."""
+    rename: dict[Name, Name] = {}
+    """The file's name for a column: the study's name for it."""
+    recode: dict[Name, Recode] = {}
+    """Per column, the file's value: the study's value. Or a comparison such as 'num > 0', giving 1 or 0."""
+    scale: dict[Name, Annotated[Scale, _short_for("factor", Scale | float)]] = {}
+    """Per column, the factor (or factor and offset) that turns the file's units into the study's."""
+    missing_codes: MissingCodes = ()
+    """Values that mean a gap: a list for all columns, or a list per column."""
+    where: dict[Name, Codes] = {}
+    """Keep only the rows where each of these columns has this value, or one of these values."""
+    encoding: fields.Encoding | None = None
+    """The text encoding, such as cp1250, where it cannot be detected."""
+    separator: fields.Separator | None = None
+    """The character between cells, or the word tab or space, where it cannot be detected."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, where it cannot be detected."""
+
+
+class Site(Reading):
+    """One site and its delivery."""
+
+    role: Role
+    """complete: outcome and all features. partial: outcome and some. target: the population of interest."""
+    path: fields.FilePaths
+    """A file, a glob or a list of them, relative to the study file."""
+    missing: Names = ()
+    """The features or groups that a partial site does not record."""
+    align_on: Names | None = None
+    """The features on which the site is reweighted to the target: all it records by default, [] for none."""
+    max_stray: Share = 0.0
+    """The share of rows in which a missing feature may hold values, which are ignored and counted."""
+    max_incomplete: Share | None = None
+    """This site's own `max_incomplete`."""
+    min_rows: Count | None = None
+    """This site's own `min_rows`."""
+    max_age: Duration | None = None
+    """This site's own `max_age`."""
+
+
+def _features(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        names = [fields.as_text(name) for name in value]
+        if not all(isinstance(name, str) for name in names):
+            raise ValueError(
+                "must be a list of names, or a mapping such as 'age: {type: number}' with no dashes"
+            )
+        if len(set(names)) < len(names):
+            raise ValueError(f"names '{max(names, key=names.count)}' more than once")
+        value = dict.fromkeys(names)
+    if isinstance(value, dict):
+        return {
+            name: {} if spec is None else {"type": spec} if isinstance(spec, str) else spec
+            for name, spec in value.items()
+        }
+    return value
+
+
+Features = Annotated[
+    dict[Name, Feature],
+    BeforeValidator(
+        _features,
+        json_schema_input_type=dict[str, Feature | Literal["number", "category"] | None] | list[Name],
+    ),
+]
+
+
+class Study(Settings):
+    """A fushap study: the model, its features, the sites and the options."""
+
+    name: Name = "study"
+    """The study's title. By default, the study file's name."""
+    outcome: Annotated[Outcome, _short_for("name", Outcome | str)]
+    """The outcome's column, or a mapping with its name, type and values."""
+    model: Annotated[Model, _short_for("path", Model | str)]
+    """The trained model."""
+    features: Features = {}
+    """The model's inputs. By default its own names, else all columns of the complete site but the outcome."""
+    sites: Annotated[dict[Name, Site], Field(min_length=1)]
+    """The sites, by name."""
+    groups: dict[Name, Annotated[Names, Field(min_length=1)]] = {}
+    """Names for sets of features that play as one."""
+    loss: Annotated[Annotated[LossFunction, MAPPING] | Annotated[LossName, PLAIN], EITHER] | None = None
+    """By default log_loss for a classifier, else squared_error."""
+    classes: Values | None = None
+    """The order of the probabilities, for a model that does not say."""
+    removal: Removal = "marginal"
+    """How a feature is taken out of a coalition."""
+    coalitions: Count | None = None
+    """Sample this many coalitions from the kernel and solve the WLS, as the paper does."""
+    exact: bool = False
+    """Use every coalition and every background row, or refuse and state the cost."""
+    screen: bool = True
+    """Test each partial site, and leave out those that disagree."""
+    alpha: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    """The screen's level: 0.05 for the method paper, else 0.001."""
+    permutations: Count = 1000
+    """Permutations in the screen of the method paper."""
+    calibration: Calibration | None = None
+    """per_site for the method paper, else per_feature."""
+    cluster: Name | None = None
+    """A column whose equal values mark dependent rows, such as a patient or a day."""
+    method: Method = "orthogonal"
+    """The estimator, or a baseline."""
+    seed: fields.Seed = 0
+    """The seed of every random draw."""
+    max_incomplete: Share = 0.05
+    """The share of a site's rows that may be dropped for a gap."""
+    min_rows: Count | None = None
+    """The fewest usable rows at a site: by default 50 at the only complete site, else 10."""
+    max_age: Duration | None = None
+    """Warn of a site whose delivery has not changed for this long, such as 30d."""
+    on_contract_failure: Literal["fail", "exclude"] = "fail"
+    """exclude leaves out a partial site whose delivery is bad or absent, and publishes the rest."""
+    folder: SkipJsonSchema[Path] = Field(default=Path(), exclude=True, repr=False)
+    """Where the study file lies. Paths are relative to it, and it is never serialised."""
+
+    def with_features(self, features: Iterable[str] | Mapping[str, Feature]) -> Self:
+        """The study with its features filled in. Plain names are numbers."""
+        from data_contracts.conflicts import find_conflicts
+
+        specs = features if isinstance(features, Mapping) else {str(name): Feature() for name in features}
+        study = self.model_copy(update={"features": dict(specs)})
+        if conflicts := find_conflicts(study):
+            raise StudyError(f"{place}: {text}" for place, text in conflicts)
+        return study
+
+    def sites_with(self, *roles: Role) -> list[str]:
+        return [name for name, site in self.sites.items() if site.role in roles]
+
+    def expand(self, names: Iterable[str]) -> list[str]:
+        """Features, with each group's name replaced by its members."""
+        return list(dict.fromkeys(column for name in names for column in self.groups.get(name, (name,))))
+
+    def missing_at(self, site: str) -> list[str]:
+        """The features in a site's missing block."""
+        return self.expand(self.sites[site].missing)
+
+    def max_age_at(self, site: str) -> timedelta | None:
+        age = self.sites[site].max_age or self.max_age
+        return None if age is None else fields.parse_duration(age)

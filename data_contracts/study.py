@@ -1,0 +1,147 @@
+"""Load a study file, and find its sites' files. Imports no pandas, so that `fushap status` answers at once."""
+
+import glob
+import os
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from data_contracts.conflicts import find_conflicts
+from data_contracts.contract import contract_for
+from data_contracts.errors import StudyError
+from data_contracts.mistakes import Place, describe, meant_key, place_of, unknown_key
+from data_contracts.plain_yaml import read_yaml
+from data_contracts.settings import Feature, LossFunction, Model, Outcome, Site, Study
+
+__all__ = [
+    "Feature",
+    "LossFunction",
+    "Model",
+    "Outcome",
+    "Site",
+    "Study",
+    "contract_settings",
+    "load_study",
+    "site_files",
+]
+
+
+def load_study(path: str | os.PathLike[str]) -> Study:
+    """Read and check a study file. A StudyError lists all its problems at once."""
+    path = Path(path)
+    data, problems = read_yaml(path)
+    if not isinstance(data, dict):
+        raise StudyError(
+            f"{path.name}: a study file maps keys such as 'outcome', 'model' and 'sites' to their settings, "
+            "and this file does not.\n  `fushap init` writes one from your data files."
+        )
+    data = _without_blanks(data)
+    data.pop("$schema", None)
+    if data.pop("folder", None) is not None:
+        problems.append(f"folder: {unknown_key(('folder',))}")
+    study, mistaken = _validate({"name": path.stem, "folder": path.parent.resolve()} | data, problems)
+    if study is not None:
+        # A conflict at a place that already has a problem would only echo it.
+        problems += [
+            f"{place}: {text}"
+            for place, text in find_conflicts(study)
+            if not any(f"{other}.".startswith(f"{place}.") for other in mistaken) or "." not in place
+        ]
+    if problems or study is None:
+        raise StudyError(dict.fromkeys(problems))
+    return _with_relative_paths(study)
+
+
+def site_files(study: Study, site: str) -> list[Path]:
+    """The files of a site's delivery that exist now, sorted by name."""
+    found = {file for pattern in study.sites[site].path for file in matching_files(study.folder, pattern)}
+    return sorted(found)
+
+
+def matching_files(folder: Path, pattern: str) -> list[Path]:
+    """The file of that very name, else the files that the pattern matches, without Excel's lock files."""
+    if os.path.isfile(folder / pattern):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
+        return [folder / pattern]
+    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207 (Path.glob takes hidden files)
+    return [file for name in names if (file := folder / name).is_file() and not file.name.startswith("~$")]
+
+
+def relative_name(study: Study, file: Path) -> str:
+    """A file's name as reports give it."""
+    return Path(os.path.relpath(file, study.folder)).as_posix()
+
+
+def contract_settings(study: Study, site: str) -> dict[str, Any]:
+    """The settings that validating this site reads, as JSON for its cache key."""
+    return contract_for(study, site).model_dump(mode="json")
+
+
+def _without_blanks(data: dict[str, Any]) -> dict[str, Any]:
+    """A key with nothing after it means the default."""
+    if isinstance(sites := data.get("sites"), dict):
+        data["sites"] = {
+            name: {k: v for k, v in site.items() if v is not None or k not in Site.model_fields}
+            if isinstance(site, dict)
+            else site
+            for name, site in sites.items()
+        }
+    return {key: value for key, value in data.items() if value is not None or key not in Study.model_fields}
+
+
+def _validate(data: dict[str, Any], problems: list[str]) -> tuple[Study | None, list[str]]:
+    """Validate, then set the mistakes aside and try again, so that conflicts are reported with them."""
+    try:
+        return Study.model_validate(data), []
+    except ValidationError as failure:
+        errors = failure.errors()
+    misspelt = {
+        (*place[:-1], meant_key(place))
+        for error in errors
+        if error["type"] == "extra_forbidden" and (place := place_of(error))
+    }
+    places = [place_of(error) for error in errors]
+    for error, place in zip(errors, places, strict=True):
+        inner = any(other[: len(place)] == place and other != place for other in places)
+        if not (error["type"] == "missing" and place in misspelt) and not (
+            error["type"] == "too_short" and inner
+        ):
+            problems.append(describe(error))
+    for error, place in zip(errors, places, strict=True):
+        if error["type"] != "missing":
+            _set_aside(data, place, meant_key(place) if error["type"] == "extra_forbidden" else None)
+    try:
+        return Study.model_validate(data), [".".join(map(str, place)) for place in places]
+    except ValidationError:
+        return None, []
+
+
+def _set_aside(data: Any, place: Place, meant: str | None) -> None:
+    keys = [key for key in place if isinstance(key, str)]
+    if keys[0] == "sites" and len(keys) == 2:
+        return
+    for key in keys[:-1]:
+        data = data.get(key) if isinstance(data, dict) else None
+    if isinstance(data, dict) and keys[-1] in data:
+        value = data.pop(keys[-1])
+        if keys[0] == "features" and len(keys) == 2:
+            data[keys[-1]] = None
+        elif meant is not None:
+            data.setdefault(meant, value)
+
+
+def _with_relative_paths(study: Study) -> Study:
+    """A manifest keeps the study, and must hold no absolute path."""
+
+    def relative(text: str) -> str:
+        path = Path(os.path.expanduser(text.replace("\\", "/")))  # noqa: PTH111 (leaves ~$name alone)
+        return (
+            relative_name(study, path.parent.resolve() / path.name) if path.is_absolute() else path.as_posix()
+        )
+
+    sites = {
+        name: site.model_copy(update={"path": tuple(map(relative, site.path))})
+        for name, site in study.sites.items()
+    }
+    model = study.model.model_copy(update={"path": study.model.path and relative(study.model.path)})
+    return study.model_copy(update={"sites": sites, "model": model})
