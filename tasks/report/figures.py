@@ -1,0 +1,189 @@
+"""The report's charts, as SVG. They are drawn without pyplot, so that any thread can draw them."""
+
+import io
+import re
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
+from matplotlib.ticker import MaxNLocator
+
+from fushap_lib import display
+from fushap_lib.result import Result
+
+# A panel fits a printed page. Longer charts are cut into several, on one scale.
+PANEL_ROWS = 30
+_PANEL_COLUMNS = 25
+_INK = "#1d2329"
+_FONT_SIZE = 10
+_STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",  # names stay text, which the reader's fonts can show in any script
+    "svg.hashsalt": "fushap",  # or else the ids are random
+    "font.size": _FONT_SIZE,
+    "font.sans-serif": ["DejaVu Sans"],
+    "text.parse_math": False,
+    "text.color": _INK,
+    "axes.edgecolor": display.GREY,
+    "axes.labelcolor": _INK,
+    "axes.formatter.limits": (-4, 6),
+    "axes.formatter.useoffset": False,
+    "xtick.color": display.GREY,
+    "xtick.labelcolor": _INK,
+    "ytick.labelcolor": _INK,
+}
+_LOCK = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Chart:
+    """SVG documents: the whole chart, and its panels for a page and for a phone."""
+
+    whole: str
+    panels: list[str]
+    narrow_panels: list[str]
+
+
+def draw_charts(result: Result, outcome: str) -> dict[str, Chart]:
+    """Every chart, by the name of its file."""
+    table, loss = display.by_value(result.table), result.scoring.loss
+    with _own_settings():
+        return {
+            "attributions": _interval_chart([table], loss),
+            "fusion": _interval_chart([table, result.single_site.reindex(table.index)], loss),
+            "missing_blocks": _block_chart(_recorded(result, outcome)),
+        }
+
+
+def for_page(svg: str, prefix: str) -> str:
+    """An SVG document as an element of a page, where ids must be unique and styles are shared."""
+    element = re.sub(r"<defs>\s*<style.*?</defs>", "", svg[svg.index("<svg") :], count=1, flags=re.DOTALL)
+    element = re.sub(r' xmlns(:xlink)?="[^"]*"', "", element, count=2)
+
+    def rename(tag: re.Match[str]) -> str:
+        return re.sub(r'( id="|href="#|url\(#)', rf"\g<1>{prefix}-", tag[0])
+
+    # Only inside tags: between them stand the user's names.
+    return re.sub(r"<[^>]+>", rename, element)
+
+
+@contextmanager
+def _own_settings() -> Iterator[None]:
+    """Matplotlib reads SVG settings only from its global ones. Ours replace the user's, then give way again."""
+    defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
+    with _LOCK, matplotlib.rc_context(defaults | _STYLE), warnings.catch_warnings():
+        # The font here only measures the text.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        yield
+
+
+def _interval_chart(tables: Sequence[pd.DataFrame], loss: str) -> Chart:
+    ends = np.concatenate([table[["value", "ci_low", "ci_high"]].to_numpy(float).ravel() for table in tables])
+    low, high = ends[np.isfinite(ends)].min(initial=0), ends[np.isfinite(ends)].max(initial=0)
+    margin = 0.04 * (high - low) or 1
+    limits = (low - margin, high + margin)
+
+    def draw(rows: slice, *, narrow: bool) -> str:
+        width, letters = (3.7, 16) if narrow else (7.6, 32)
+        names = [display.short_label(name, letters, lines=2) for name in tables[0].index]
+        step = 0.36 if len(tables) > 1 or any("\n" in name for name in names) else 0.29
+        left, top, bottom = _text_width(names) + 0.15, 0.45 if len(tables) > 1 else 0.05, 0.55
+        parts = [table.iloc[rows] for table in tables]
+        ax = _axes((width - left - 0.2, step * (len(parts[0]) + 0.2)), left, 0.2, top, bottom)
+        if len(parts) == 1:
+            display.draw_intervals(ax, parts[0])
+        else:
+            alone: dict[str, Any] = {"color": display.GREY, "marker": "s", "markerfacecolor": "white"}
+            display.draw_intervals(ax, parts[0], offset=-0.17, label="This report")
+            display.draw_intervals(ax, parts[1], offset=0.17, label="Complete site alone", **alone)
+            ax.figure.legend(loc="upper center", ncols=2, frameon=False, handletextpad=0.1, columnspacing=1)
+        display.label_axes(ax, parts[0].index, loss, width=letters)
+        ax.set_xlim(limits)
+        ax.xaxis.set_major_locator(MaxNLocator(3 if narrow else 7, steps=[1, 2, 5, 10]))
+        return _svg(ax)
+
+    cuts = _cuts(len(tables[0]), PANEL_ROWS)
+    panels = [draw(rows, narrow=False) for rows in cuts]
+    whole = panels[0] if len(cuts) == 1 else draw(slice(None), narrow=False)
+    return Chart(whole, panels, [draw(rows, narrow=True) for rows in cuts])
+
+
+def _recorded(result: Result, outcome: str) -> pd.DataFrame:
+    """Whether each site (row) has each feature and the outcome. Sites that lack the same block are neighbours."""
+    features, roles = list(result.table.index), result.sites["role"]
+    has = {
+        site: [*(feature not in result.missing.get(site, ()) for feature in features), role != "target"]
+        for site, role in roles.items()
+    }
+    order = sorted(has, key=lambda site: (("complete", "partial", "target").index(roles[site]), has[site]))
+    columns = [
+        *(display.short_label(name, 22) for name in features),
+        f"{display.short_label(outcome, 14)} (outcome)",
+    ]
+    names = [f"{display.short_label(site, 22)} ({roles[site]})" for site in order]
+    return pd.DataFrame([has[site] for site in order], index=names, columns=columns)
+
+
+def _block_chart(recorded: pd.DataFrame) -> Chart:
+    rows, columns = _cuts(len(recorded), PANEL_ROWS + 5), _cuts(recorded.shape[1], _PANEL_COLUMNS)
+    panels = [_draw_blocks(recorded.iloc[some, these]) for some in rows for these in columns]
+    return Chart(panels[0] if len(panels) == 1 else _draw_blocks(recorded), panels, [])
+
+
+def _draw_blocks(recorded: pd.DataFrame) -> str:
+    """A filled square for what a site has, and a cross for what it lacks."""
+    height, width = recorded.shape
+    side = 0.26 if height <= 15 and width <= 15 else 0.2
+    left, top = _text_width(recorded.index) + 0.1, _text_width(recorded.columns) + 0.1
+    ax = _axes((side * width, side * height), left, 0.05, top, 0.05)
+    has = recorded.to_numpy(bool)
+    filled, crossed = (np.argwhere(cells)[:, None, ::-1] for cells in (has, ~has))
+    corners = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+    ax.add_collection(PolyCollection(list(filled + 0.45 * corners), color="#6f9cc4", linewidth=0))
+    strokes = [*(crossed + 0.17 * corners[::2]), *(crossed + 0.17 * corners[1::2])]
+    ax.add_collection(LineCollection(strokes, color=_INK, linewidth=1))
+    ax.set(xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5))
+    ax.set_axis_off()
+    for row, name in enumerate(recorded.index):
+        ax.text(-0.7, row, name, ha="right", va="center_baseline")
+    for column, name in enumerate(recorded.columns):
+        ax.text(column, -0.7, name, rotation=90, rotation_mode="anchor", ha="left", va="center_baseline")
+    return _svg(ax)
+
+
+def _cuts(length: int, most: int) -> list[slice]:
+    """As few slices as may be, of nearly equal length."""
+    size = -(-length // -(-length // most))
+    return [slice(start, start + size) for start in range(0, length, size)]
+
+
+def _text_width(labels: Sequence[str]) -> float:
+    """The widest line, in inches."""
+    font = FontProperties(size=_FONT_SIZE)
+    lines = (line for label in labels for line in label.split("\n"))
+    return max(text_to_path.get_text_width_height_descent(line, font, False)[0] for line in lines) / 72
+
+
+def _axes(size: tuple[float, float], left: float, right: float, top: float, bottom: float) -> Axes:
+    """Axes of a size in inches, within margins. A layout engine would draw everything twice."""
+    width, height = left + size[0] + right, top + size[1] + bottom
+    figure = Figure(figsize=(width, height))
+    return figure.add_axes((left / width, bottom / height, size[0] / width, size[1] / height))
+
+
+def _svg(ax: Axes) -> str:
+    text = io.StringIO()
+    unsigned = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+    FigureCanvasSVG(ax.get_figure(root=True)).print_svg(text, metadata=unsigned)
+    return text.getvalue()

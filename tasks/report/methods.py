@@ -1,0 +1,150 @@
+"""The methods paragraph: what this run did, in the words of a manuscript."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from fushap_lib import display
+from fushap_lib.options import FUSING_METHODS, Options
+from fushap_lib.result import Result, Scoring
+from tasks.manifest import Manifest
+from tasks.report import settings
+
+_SAGE = (
+    "Covert I, Lundberg SM, Lee S-I. Understanding global feature contributions with additive importance "
+    "measures. Advances in Neural Information Processing Systems 33, 2020."
+)
+_FUSHAP = (
+    "Li S, Fan W, Li Y, Zhou D, Liu M. Shapley value estimation for multi-site data with blockwise-missing "
+    "features."
+)
+_DEFUSE = (
+    "Li Y, Wei Y, Liu M. Adaptive learning with blockwise missing and semi-supervised data. "
+    "arXiv:2405.18722, 2025."
+)
+
+_BASELINES = {
+    "single_site": "Attributions were averaged over the complete rows, without weighting",
+    "weighted": "Attributions were averaged over the complete rows, weighted by their estimated density "
+    "ratio to the target population",
+    "impute_mean": "Missing blocks were filled by mean imputation, and attributions were averaged over all "
+    "rows with an outcome",
+    "impute_mice": "Missing blocks were imputed by chained equations, and attributions were averaged over "
+    "all rows with an outcome",
+    "per_site": "Missing blocks were imputed, attributions were estimated at each site with an outcome, and "
+    "the estimates were averaged in proportion to the sites’ sizes",
+    "complete_case": "Only the features recorded at every site were kept, and their attributions were "
+    "averaged over all rows with an outcome",
+}
+_PATHS = {
+    "linear": "Each row’s Shapley values were computed in closed form",
+    "trees": "Each row’s Shapley values were computed exactly from the model’s trees",
+    "enumeration": "Each row’s Shapley values were computed over all coalitions of features",
+    "sampling": "Each row’s Shapley values were estimated from random orderings of the features",
+    "coalitions": "Shapley values were estimated by weighted least squares over {coalitions:,} coalitions "
+    "drawn from the Shapley kernel and their complements",
+}
+
+
+@dataclass(frozen=True)
+class Methods:
+    text: str
+    references: list[str]
+
+
+def paragraph(result: Result, manifest: Manifest) -> Methods:
+    options = settings.options(manifest)
+    sentences = [
+        _estimand(result, manifest),
+        _data(result.sites, len(manifest.excluded)),
+        _scoring(result.scoring, options),
+        *(_fusion(result, options) if result.method in FUSING_METHODS else [_baseline(result.method)]),
+        _intervals(result, manifest.study.get("cluster")),
+        f"The analysis used fushap {manifest.versions.get('fushap', '')}".rstrip()
+        + f" (method “{result.method}”, seed {options.seed}).",
+    ]
+    text = " ".join(sentences)
+    return Methods(text, [_SAGE, _FUSHAP, *([_DEFUSE] if result.method == "orthogonal" else [])])
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _estimand(result: Result, manifest: Manifest) -> str:
+    players = _counted(len(result.table), "feature")
+    if manifest.study.get("groups"):
+        players += " or groups of features"
+    return (
+        f"We estimated the importance of {players} to a fixed model’s predictions of "
+        f"{settings.outcome(manifest)} as SAGE values [1]: Shapley values of the reduction in expected "
+        f"{display.loss_name(result.scoring.loss)}."
+    )
+
+
+def _data(sites: pd.DataFrame, excluded: int) -> str:
+    def size(role: str) -> str:
+        rows = sites["rows"][sites["role"] == role]
+        return f"{_counted(int(rows.sum()), 'row')} from {_counted(len(rows), 'site')}" if len(rows) else ""
+
+    text = f"The data were {size('complete')} with the outcome and all features"
+    if size("partial"):
+        text += f", and {size('partial')} with the outcome and only some features"
+    if size("target"):
+        text += f"; {size('target')}, used without outcomes, defined the target population."
+    else:
+        text += "; the population of the complete rows was the target."
+    if dropped := int(sites["dropped_rows"].sum()):
+        text += f" We dropped a further {_counted(dropped, 'row')} with other missing values."
+    if excluded:
+        text += f" We excluded a further {_counted(excluded, 'site')} whose data failed validation."
+    return text
+
+
+def _scoring(scoring: Scoring, options: Options) -> str:
+    rows = f"{scoring.background_rows:,}"
+    if scoring.background_rows < scoring.background_available:
+        rows += f" of {scoring.background_available:,}"
+    path = _PATHS[scoring.path].format(coalitions=options.coalitions or 0)
+    absent = f"absent features averaged over their {scoring.removal} distribution"
+    return f"{path}, with {absent} ({rows} background rows)."
+
+
+def _baseline(method: str) -> str:
+    return f"{_BASELINES[method]}. This is a comparison method described in [2]."
+
+
+def _fusion(result: Result, options: Options) -> list[str]:
+    partial = result.sites[result.sites["role"] == "partial"]
+    if result.method == "paper":
+        sentences = [
+            "We used FUSHAP [2], which weights rows to the target population by estimated density ratios."
+        ]
+        test = f"a studentized permutation test ({_counted(options.permutations, 'permutation')})"
+    else:
+        sentences = [
+            "We used an orthogonal variant of FUSHAP [2], which, following [3], combines an outcome model with "
+            "weighting to the target population by estimated density ratios."
+        ]
+        test = "a test of that control variate against zero"
+    if partial.empty:
+        return sentences
+    weights = "one weight per site" if options.calibrates == "per_site" else "a weight per site and feature"
+    sentences.append(
+        f"Each partial site supplied a cross-fitted control variate, with {weights} chosen to reduce "
+        "variance; missing blocks were not imputed. This assumes that, given the features used for weighting, "
+        "the outcome and the remaining features are distributed alike at each site and in the target."
+    )
+    used = f"{int(partial['included'].sum())} of {len(partial)} were included"
+    if options.screen:
+        return [*sentences, f"Partial sites were screened by {test} at level {options.level:g}; {used}."]
+    return [*sentences, f"Partial sites were not screened; {used}."]
+
+
+def _intervals(result: Result, cluster: str | None) -> str:
+    text = "We report 95% confidence intervals from the variance of the rows’ contributions"
+    if cluster:
+        text += f", clustered by {cluster}"
+    if (result.between_sites > 0).any():
+        text += ", widened for differences between sites, which were taken to be exchangeable"
+    return f"{text}. Ranges of ranks follow from simultaneous intervals for differences between features."

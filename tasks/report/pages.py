@@ -1,0 +1,84 @@
+"""Renders the templates. Whatever they print is escaped, and its control characters are spelled out."""
+
+from collections import Counter
+from datetime import UTC, datetime
+from functools import cache
+from pathlib import Path
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup
+
+from data_contracts.report import SiteReport
+from fushap_lib import display
+from tasks.manifest import Manifest
+from tasks.report import disclosure, settings
+
+_MONTHS = "January February March April May June July August September October November December"
+
+
+def render(template: str, manifest: Manifest, **context: object) -> str:
+    """A page, with what every page shows of the run."""
+    reports = [SiteReport.model_validate(report) for report in manifest.contracts.values()]
+    return (
+        _environment()
+        .get_template(template)
+        .render(
+            context,
+            run=manifest,
+            reports=sorted(reports, key=lambda report: report.passed),
+            settings=settings.in_force(manifest),
+        )
+    )
+
+
+def failure_page(manifest: Manifest) -> str:
+    """Broken contracts are shown from the sites' own reports, and any other problem from the manifest."""
+    broken = {site for site, report in manifest.contracts.items() if report.get("problems")}
+    others = [
+        p.message for p in manifest.problems if p.site not in broken or p.step not in (None, "validate")
+    ]
+    steps: dict[str, Counter[str]] = {}
+    for record in manifest.steps:
+        steps.setdefault(record.step, Counter())[record.status] += 1
+    return render("failure.html", manifest, other_problems=others, steps=steps)
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        finalize=_printable,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.tests["finite"] = display.is_number
+    environment.filters |= {
+        "count": display.count,
+        "date": _date,
+        "discreet": disclosure.discreet,
+        "p_value": _p_value,
+        "percent": _percent,
+    }
+    return environment
+
+
+def _printable(value: object) -> object:
+    return display.plain(value) if isinstance(value, str) and not isinstance(value, Markup) else value
+
+
+def _date(time: datetime) -> str:
+    """In English and UTC, whatever the machine's locale."""
+    time = time.astimezone(UTC)
+    return f"{time.day} {_MONTHS.split()[time.month - 1]} {time.year}, {time:%H:%M} UTC"
+
+
+def _p_value(p: float) -> str:
+    return "< 0.0001" if p < 0.0001 else f"{p:#.2g}"
+
+
+def _percent(share: float) -> str:
+    if not display.is_number(share):
+        return display.NO_NUMBER
+    return "under 1%" if 0 < share < 0.01 else f"{share:.0%}"

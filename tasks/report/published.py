@@ -1,0 +1,75 @@
+"""The page of a published run: gathers what its template shows."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+from markupsafe import Markup
+
+from fushap_lib import display
+from fushap_lib.options import FUSING_METHODS
+from fushap_lib.result import Result
+from tasks.manifest import Manifest
+from tasks.report import findings, methods, pages, settings
+from tasks.report.changes import changes_since
+from tasks.report.figures import PANEL_ROWS, Chart, for_page
+
+# As many columns of values as fit a printed page.
+_SITES_COMPARED = 6
+
+
+def page(
+    result: Result,
+    manifest: Manifest,
+    sites: pd.DataFrame,
+    charts: Mapping[str, Chart],
+    previous: Path | None,
+) -> str:
+    features = _features(result)
+    moves = findings.moves(result)
+    compared = result.leave_one_out.loc[list(moves)[:_SITES_COMPARED]]
+    return pages.render(
+        "report.html",
+        manifest,
+        result=result,
+        fuses=result.method in FUSING_METHODS,
+        outcome=settings.outcome(manifest),
+        options=settings.options(manifest),
+        loss=display.loss_name(result.scoring.loss),
+        number=display.number_format(features),
+        features=features,
+        shown_rows=PANEL_ROWS,
+        findings=findings.findings(result),
+        sites=display.records(sites, "site"),
+        moves=moves,
+        without_site=compared.reindex(columns=result.table.index).to_dict("index"),
+        panels={name: _panels(name, chart) for name, chart in charts.items()},
+        previous=previous and previous.name,
+        changes=previous and changes_since(previous, manifest),
+        methods=methods.paragraph(result, manifest),
+    )
+
+
+def _features(result: Result) -> list[display.Row]:
+    """A row per feature, the largest first."""
+    table = display.by_value(result.table).assign(
+        rank_low=result.simultaneous["rank_low"],
+        rank_high=result.simultaneous["rank_high"],
+        between_sites=result.between_sites,
+        width_share=findings.width_shares(result.table, result.single_site),
+    )
+    others = {"alone": result.single_site, "without_partial": result.without_partial}
+    rows = {name: other.reindex(table.index).to_dict("index") for name, other in others.items()}
+    return [
+        {**row, **{name: rows[name][row["feature"]] for name in others}}
+        for row in display.records(table, "feature")
+    ]
+
+
+def _panels(name: str, chart: Chart) -> dict[str, list[Markup]]:
+    """Matplotlib has escaped the names in the charts."""
+    sizes = {"wide": chart.panels, "narrow": chart.narrow_panels}
+    return {
+        size: [Markup(for_page(svg, f"{name}-{size}-{index}")) for index, svg in enumerate(panels)]
+        for size, panels in sizes.items()
+    }

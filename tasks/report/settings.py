@@ -1,0 +1,42 @@
+"""The settings of a run, read from the study in its manifest."""
+
+from dataclasses import fields
+
+from fushap_lib.options import FUSING_METHODS, Options
+from tasks.manifest import Manifest
+
+
+def outcome(manifest: Manifest) -> str:
+    declared = manifest.study["outcome"]
+    return str(declared["name"] if isinstance(declared, dict) else declared)
+
+
+def options(manifest: Manifest) -> Options:
+    """The options, which know their own defaults. The loss is left out: the result names the one used."""
+    names = [field.name for field in fields(Options) if field.name != "loss"]
+    return Options(**{name: manifest.study[name] for name in names if manifest.study.get(name) is not None})
+
+
+def in_force(manifest: Manifest) -> dict[str, object]:
+    """The settings that bear on the numbers, with defaults filled in, by their keys in the study file."""
+    chosen = options(manifest)
+    fuses = chosen.method in FUSING_METHODS
+    loss = manifest.study.get("loss")
+    settings = {
+        "method": chosen.method,
+        "seed": chosen.seed,
+        "loss": loss["function"] if isinstance(loss, dict) else loss,
+        "removal": chosen.removal,
+        "coalitions": chosen.coalitions,
+        "exact": chosen.exact or None,
+        "screen": chosen.screen if fuses else None,
+        "alpha": chosen.level if fuses and chosen.screen else None,
+        "permutations": chosen.permutations if chosen.method == "paper" and chosen.screen else None,
+        "calibration": chosen.calibrates if fuses else None,
+        "cluster": manifest.study.get("cluster"),
+    }
+    return {
+        key: str(value).lower() if isinstance(value, bool) else value
+        for key, value in settings.items()
+        if value is not None
+    }

@@ -1,0 +1,100 @@
+"""The published tables: CSV files that are safe to open in a spreadsheet, and one Parquet file."""
+
+import csv
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from fushap_lib.result import Result
+from tasks.manifest import Manifest
+from tasks.report.disclosure import SMALLEST_COUNT
+
+# Where a spreadsheet would begin a formula. Some locales split a line at semicolons, whatever the quotes.
+_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\x00\"]*[-=+@－＝＋＠])")
+
+
+def write_tables(directory: Path, result: Result, sites: pd.DataFrame) -> None:
+    """Write every table of a run. `sites` comes from `site_table`."""
+    attributions = result.table.rename_axis("feature").reset_index()
+    exact = pa.Table.from_pandas(attributions, preserve_index=False).replace_schema_metadata()
+    pq.write_table(exact, directory / "attributions.parquet")
+    tables = {
+        "attributions": attributions,
+        "sites": sites.reset_index(),
+        "uncertainty": _uncertainty(result).rename_axis("feature").reset_index(),
+        "covariance": _long(result.covariance, ["feature", "other_feature", "covariance"]),
+        "without_fusion": _without_fusion(result),
+        "leave_one_out": _long(result.leave_one_out, ["site_left_out", "feature", "value"]),
+        "balance": _balance(result),
+    }
+    for name, table in tables.items():
+        _write_csv(directory / f"{name}.csv", list(table.columns), table.itertuples(index=False, name=None))
+
+
+def site_table(result: Result, manifest: Manifest) -> pd.DataFrame:
+    """The result's sites, and after them those that a broken contract kept from it."""
+    sites = result.sites.copy()
+    for column in ("imbalance_before", "imbalance_after"):
+        sites[column] = _blur(sites[column], sites["rows"])
+    kept_out = [site for site in manifest.sites if site.site in manifest.excluded]
+    rows = {
+        site.site: {"role": site.role, "rows": site.rows, "included": False, "reason": site.reason}
+        for site in kept_out
+    }
+    joined = pd.DataFrame.from_dict(sites.to_dict("index") | rows, orient="index")
+    return joined.astype({"dropped_rows": "Int64"}).rename_axis("site")
+
+
+def _blur(distances: pd.Series, rows: pd.Series) -> pd.Series:
+    """Distances between means, to two decimals and only for a site of some size.
+
+    All their digits would let a reader solve for a rare category's count, and a tiny site's mean is nearly a
+    row's value.
+    """
+    return distances.astype("float64").round(2).where(rows >= SMALLEST_COUNT)
+
+
+def _balance(result: Result) -> pd.DataFrame:
+    table = result.balance[["site", "feature", "before", "after"]].reset_index(drop=True)
+    rows = table["site"].map(result.sites["rows"]).astype("float64")
+    return table.assign(before=_blur(table["before"], rows), after=_blur(table["after"], rows))
+
+
+def _uncertainty(result: Result) -> pd.DataFrame:
+    renamed = result.simultaneous.rename(
+        columns={"ci_low": "simultaneous_low", "ci_high": "simultaneous_high"}
+    )
+    return renamed.assign(between_sites=result.between_sites)
+
+
+def _without_fusion(result: Result) -> pd.DataFrame:
+    estimates = {"single_site": result.single_site, "without_partial": result.without_partial}
+    return pd.concat(estimates, names=["estimate", "feature"]).reset_index()
+
+
+def _long(matrix: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """A row per cell, so that no name of the user's has to serve as a header."""
+    cells = [
+        (row, column, value)
+        for row, values in zip(matrix.index, matrix.to_numpy().tolist(), strict=True)
+        for column, value in zip(matrix.columns, values, strict=True)
+    ]
+    return pd.DataFrame(cells, columns=columns)
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(header)
+        writer.writerows([_cell(value) for value in row] for row in rows)
+
+
+def _cell(value: object) -> object:
+    """Text that could start a formula gets an apostrophe. Numbers keep their sign and every digit."""
+    if isinstance(value, str):
+        return _FORMULA.sub(r"\1'", value)
+    return None if pd.isna(value) else value
