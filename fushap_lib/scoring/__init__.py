@@ -1,0 +1,7 @@
+"""Row scores: the Shapley values of each row's own loss game. Nothing else in the library touches the model."""
+
+from fushap_lib.scoring.choice import make_scorer
+from fushap_lib.scoring.libraries import model_features
+from fushap_lib.scoring.scorer import Scorer
+
+__all__ = ["Scorer", "make_scorer", "model_features"]

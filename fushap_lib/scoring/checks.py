@@ -1,0 +1,24 @@
+"""A fast path is trusted only as far as it reproduces the model's own predictions."""
+
+import numpy as np
+
+from fushap_lib.arrays import FloatArray
+from fushap_lib.errors import ModelError
+
+
+def agree(ours: FloatArray, theirs: FloatArray) -> bool:
+    """Whether two sets of predictions differ by no more than the rounding of single precision."""
+    if ours.shape != theirs.shape:
+        return False
+    single = np.array_equal(theirs, theirs.astype(np.float32))
+    slack = 1e-5 * np.ptp(theirs) + (1e-5 if single else 1e-7) * np.abs(theirs).max()
+    return bool((np.abs(ours - theirs) <= slack + 1e-300).all())
+
+
+def confirm(path: str, ours: FloatArray, theirs: FloatArray) -> None:
+    """Refuse rows on which a path that passed its first check goes wrong after all."""
+    if not agree(ours, theirs):
+        raise ModelError(
+            f"The '{path}' path reproduces the model's predictions on the background, but not on the rows "
+            "to be scored. Pass the model as a function, which takes the general path."
+        )

@@ -1,0 +1,142 @@
+"""The model's predictions for rows whose absent features are filled in from the background."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from fushap_lib.arrays import BoolArray, FloatArray, IntArray
+from fushap_lib.scoring.columns import Columns
+from fushap_lib.scoring.model import Model
+from fushap_lib.scoring.work import compiled, spans
+
+_BATCH_CALLS = 32_768
+_BATCH_ENTRIES = 2**22
+
+
+class Removal(Protocol):
+    """A way to fill in absent features."""
+
+    def fill(self, own: FloatArray, present: BoolArray, draws: IntArray) -> FloatArray:
+        """A matrix with a row for each row of `own`, coalition and draw, in that order.
+
+        Args:
+            own: (columns, rows).
+            present: (rows, coalitions, players).
+            draws: (rows, m) positions in the background.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """Absent features are a background row's, whatever the present ones are."""
+
+    background: FloatArray
+    owners: IntArray
+
+    def fill(self, own: FloatArray, present: BoolArray, draws: IntArray) -> FloatArray:
+        mixed = np.empty((len(own), *present.shape[:2], draws.shape[1]))
+        _mix(own, self.background, self.owners, present, draws, mixed)
+        return mixed.reshape(len(own), -1)
+
+
+@compiled
+def _mix(
+    own: FloatArray,
+    background: FloatArray,
+    owners: IntArray,
+    present: BoolArray,
+    draws: IntArray,
+    mixed: FloatArray,
+) -> None:
+    columns, rows, coalitions, count = mixed.shape
+    drawn = np.empty(count)
+    for column in range(columns):
+        owner = owners[column]
+        for row in range(rows):
+            value = own[column, row]
+            for draw in range(count):
+                drawn[draw] = background[column, draws[row, draw]]
+            for coalition in range(coalitions):
+                kept = owner >= 0 and present[row, coalition, owner]
+                for draw in range(count):
+                    mixed[column, row, coalition, draw] = value if kept else drawn[draw]
+
+
+@dataclass(frozen=True, eq=False)
+class Game:
+    """A model and a background as matrices. A column whose owner is negative is absent from every coalition.
+
+    Attributes:
+        encode: turns a table into a matrix.
+        call: predicts for a matrix.
+        threads: whether `call` is safe on several threads, and gains from them.
+    """
+
+    model: Model
+    encode: Callable[[pd.DataFrame, Columns], FloatArray]
+    call: Callable[[FloatArray, Columns], FloatArray]
+    background: FloatArray
+    owners: IntArray
+    players: int
+    removal: Removal
+    threads: bool
+
+    @property
+    def size(self) -> int:
+        """The number of background rows."""
+        return int(self.background.shape[1])
+
+    @property
+    def batch(self) -> int:
+        """How many rows the model gets at once."""
+        return min(_BATCH_CALLS, _BATCH_ENTRIES // len(self.owners))
+
+    @property
+    def whole(self) -> bool:
+        """Whether the coalition of all players has every column."""
+        return bool((self.owners >= 0).all())
+
+    @cached_property
+    def baseline(self) -> FloatArray:
+        """The predictions for the background's rows."""
+        return self.predict(self.background, self.model.columns)
+
+    def predict(self, matrix: FloatArray, columns: Columns) -> FloatArray:
+        parts = spans(matrix.shape[1], self.batch)
+        return np.concatenate([self.call(matrix[:, part].copy(), columns) for part in parts])
+
+    def rows(self, table: pd.DataFrame) -> "Rows":
+        columns = self.model.columns.including(table)
+        matrix = self.encode(table, columns)
+        return Rows(self, columns, matrix, self.predict(matrix, columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows to be scored, with the model's `own` predictions for them."""
+
+    game: Game
+    columns: Columns
+    matrix: FloatArray
+    own: FloatArray
+
+    def predictions(self, rows: IntArray, present: BoolArray, draws: IntArray) -> FloatArray:
+        """(rows, coalitions, k, m) predictions, for the arguments of `Removal.fill`."""
+        own, draws = np.ascontiguousarray(self.matrix[:, rows]), draws.copy()
+        result = np.empty((*present.shape[:2], self.own.shape[1], draws.shape[1]))
+        for part in spans(present.shape[1], self.game.batch // draws.size):
+            mixed = self.game.removal.fill(own, present[:, part].copy(), draws)
+            predicted = self.game.call(mixed, self.columns)
+            result[:, part] = predicted.reshape(len(rows), -1, draws.shape[1], result.shape[2]).swapaxes(2, 3)
+        return result
+
+
+def draw_rows(rng: np.random.Generator, size: int, sets: int, count: int) -> IntArray:
+    """(sets, count) positions among `size`. A set has no repeats, and all positions are used about equally."""
+    per_shuffle = size // count
+    shuffles = rng.permuted(np.tile(np.arange(size), (-(-sets // per_shuffle), 1)), axis=1)
+    return shuffles[:, : per_shuffle * count].reshape(-1, count)[:sets]

@@ -1,0 +1,143 @@
+"""The path for any model: each row gets its own pairs of opposite permutations and its own background draws.
+
+Every row's scores are unbiased, so their errors average out, and the spread between rows includes them.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fushap_lib.arrays import FloatArray, IntArray
+from fushap_lib.scoring.game import Game, Marginal, Rows, draw_rows
+from fushap_lib.scoring.losses import LogLoss, Loss, SquaredError, all_classes
+from fushap_lib.scoring.work import Request, each, spans
+
+DRAWS = 16
+# The loss of a mean of few draws is biased. Squared error has an exact correction. For other losses a random
+# few of the pairs climb to more draws, and what they gain there counts for all who did not (a randomised
+# multilevel estimator). Each rung has its draws and the chance of reaching it.
+_LADDER = ((DRAWS, 1.0), (64, 1 / 12), (256, 1 / 96), (1024, 1 / 768))
+_SURPRISE = 1e-3
+_PILOT_ROWS = 128
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """Pairs of permutations, each for one row, with the chances of the rungs that all of them reached."""
+
+    rows: IntArray
+    ranks: IntArray
+    draws: IntArray
+    chances: FloatArray
+
+
+class Sampling:
+    name = "sampling"
+
+    def __init__(self, game: Game, loss: Loss) -> None:
+        self.background_rows = game.size
+        self._game, self._loss = game, loss
+        ladder = _LADDER[:1] if isinstance(loss, SquaredError) else _LADDER
+        rungs = 1 + sum(draws < game.size for draws, _ in ladder[:-1])
+        self._sizes = [min(draws, game.size) for draws, _ in ladder[:rungs]]
+        self._chances = np.array([chance for _, chance in ladder[:rungs]])
+
+    def shapley(self, request: Request) -> FloatArray:
+        rows = self._game.rows(request.features)
+        shares, count = self._shares, len(rows.own)
+        total = None
+        # Bounds the memory that permutations and draws take, however great the effort.
+        for pairs in spans(count * request.effort, 2**21 // (self._game.players + DRAWS)):
+            batches = self._plan(rows, np.arange(pairs.start, pairs.stop) // request.effort, request)
+            results = each(
+                lambda b: self._walk(rows, b, shares, request), batches, threads=self._game.threads
+            )
+            for batch, scores in zip(batches, results, strict=True):
+                if total is None:
+                    total = np.zeros((count, *scores.shape[1:]))
+                scored, starts = np.unique(batch.rows, return_index=True)
+                total[scored] += np.add.reduceat(scores, starts)
+                request.advance(len(batch.rows) / request.effort)
+        assert total is not None
+        return total / request.effort
+
+    def _plan(self, rows: Rows, row_of: IntArray, request: Request) -> list[_Batch]:
+        game, rng = self._game, request.rng
+        ranks = rng.permuted(np.tile(np.arange(game.players), (len(row_of), 1)), axis=1)
+        chances = np.where(self._surprised(rows, request)[row_of, None], 1.0, self._chances)
+        reached = (rng.random(len(row_of))[:, None] < chances).sum(axis=1)
+        batches = []
+        for rungs, size in enumerate(self._sizes, start=1):
+            pairs = np.flatnonzero(reached == rungs)
+            draws = draw_rows(rng, game.size, len(pairs), size)
+            for part in spans(len(pairs), game.batch // (2 * game.players * size)):
+                chosen = pairs[part]
+                batches.append(_Batch(row_of[chosen], ranks[chosen], draws[part], chances[chosen, :rungs]))
+        return batches
+
+    def _surprised(self, rows: Rows, request: Request) -> FloatArray:
+        """Rows whose class the model all but rules out. Few draws say little of such a log, so they all climb."""
+        if request.outcome is None or not isinstance(self._loss, LogLoss):
+            return np.zeros(len(rows.own))
+        return np.asarray((all_classes(rows.own) * all_classes(request.outcome)).sum(axis=1) < _SURPRISE)
+
+    def _walk(self, rows: Rows, batch: _Batch, shares: FloatArray, request: Request) -> FloatArray:
+        """(pairs, players, terms): what each player adds on joining, averaged over both directions."""
+        game, players = self._game, self._game.players
+        first = batch.ranks[:, None, :] < np.arange(1, players)[:, None]
+        everyone = np.ones((len(first), 0 if game.whole else 1, players), dtype=bool)
+        inner = rows.predictions(batch.rows, np.concatenate([first, ~first, everyone], axis=1), batch.draws)
+        # The ends go through the same arithmetic as the rest, so that an ignored player adds exactly nothing.
+        parts = [game.baseline[batch.draws].swapaxes(1, 2)[:, None], inner]
+        if game.whole:
+            parts.append(rows.own[batch.rows][:, None, :, None].repeat(inner.shape[-1], axis=-1))
+        outcome = request.outcome_of(batch.rows)
+        worth = self._worth(np.concatenate(parts, axis=1), batch.chances, outcome, rows.own[batch.rows])
+        empty, full = worth[:, :1], worth[:, -1:]
+        forward = np.concatenate([empty, worth[:, 1:players], full], axis=1)
+        backward = np.concatenate([full, worth[:, players : 2 * players - 1], empty], axis=1)
+        added = (np.diff(forward, axis=1) - np.diff(backward, axis=1)) / 2
+        scores = added[np.arange(len(added))[:, None], batch.ranks]
+        if game.whole:
+            # The empty coalition's worth is known, so its error is a control variate with mean zero.
+            known = self._loss.terms(np.tile(self._mean, (len(scores), 1, 1)), outcome)
+            scores += shares[:, None] * (empty - known)
+        return np.asarray(scores)
+
+    def _worth(
+        self, draws: FloatArray, chances: FloatArray, outcome: FloatArray | None, own: FloatArray
+    ) -> FloatArray:
+        """The first rung's estimate, plus each further rung's change over the chance of reaching it."""
+        pairs, coalitions, width, drawn = draws.shape
+        estimates = []
+        for size in self._sizes[: chances.shape[1]]:
+            blocks = draws[..., : drawn - drawn % size].reshape(pairs, coalitions, width, -1, size)
+            flat = blocks.swapaxes(2, 3).reshape(pairs, -1, width, size)
+            terms = self._loss.estimate(flat, 1 - size / self._game.size, outcome, own)
+            estimates.append(terms.reshape(pairs, coalitions, drawn // size, -1).mean(axis=2))
+        worth = estimates[0]
+        for rung in range(1, len(estimates)):
+            worth = worth + (estimates[rung] - estimates[rung - 1]) / chances[:, rung, None, None]
+        return np.asarray(worth)
+
+    @cached_property
+    def _mean(self) -> FloatArray:
+        return np.asarray(self._game.baseline.mean(axis=0))
+
+    @cached_property
+    def _shares(self) -> FloatArray:
+        """Each player's share of the variation in predictions: zero for one that the model ignores."""
+        game, baseline = self._game, self._game.baseline
+        # Rows with low predictions take one player from rows with high ones, so that even a rare effect shows.
+        order = np.argsort(baseline[:, 0], kind="stable")
+        chosen = order[np.linspace(0, game.size - 1, min(_PILOT_ROWS, game.size)).astype(np.int64)]
+        givers, takers = np.concatenate([chosen[::-1], np.roll(chosen, len(chosen) // 2)]), np.tile(chosen, 2)
+        alone = np.tile(np.eye(game.players, dtype=bool), (len(takers), 1, 1))
+        change = np.zeros(game.players)
+        for part in spans(len(takers), game.batch // game.players):
+            own = np.ascontiguousarray(game.background[:, givers[part]])
+            mixed = Marginal(game.background, game.owners).fill(own, alone[part], takers[part, None].copy())
+            predicted = game.call(mixed, game.model.columns).reshape(own.shape[1], game.players, -1)
+            change += np.square(predicted - baseline[takers[part], None]).sum(axis=(0, 2))
+        return change / change.sum() if change.any() else change
