@@ -50,7 +50,7 @@ def number_format(rows: Iterable[Row]) -> Callable[[Any], str]:
     magnitude = math.floor(math.log10(largest))
     digits = 1 + magnitude - math.floor(math.log10(median(errors))) + 1 if errors else 4
     digits = min(max(digits, 3), 6)
-    pattern = f"z.{max(digits - 1 - magnitude, 0)}f" if -5 < magnitude < 9 else "z.2e"
+    pattern = f"z.{max(digits - 1 - magnitude, 0)}f" if -5 < magnitude < 9 else f"z.{digits - 1}e"
     return lambda value: format(value, pattern) if is_number(value) else NO_NUMBER
 
 
@@ -162,7 +162,7 @@ def plot(result: SageResult, ax: Axes | None = None) -> Axes:
 
 def draw_intervals(ax: Axes, table: pd.DataFrame, *, offset: float = 0, **style: Any) -> None:
     """A dot and a line per row of `table`, from the top down. `style` is that of `Axes.plot`."""
-    style = {"color": BLUE, "marker": "o", "markersize": 5.5, "linestyle": "none"} | style
+    style = {"color": BLUE, "marker": "o", "markersize": 5.5, "linestyle": "none", **style}
     places = [row + offset for row in range(len(table))]
     ax.hlines(places, table["ci_low"], table["ci_high"], color=style["color"], linewidth=1.8)
     ax.plot(table["value"].to_numpy(), places, **style)
@@ -172,7 +172,7 @@ def label_axes(ax: Axes, features: Collection[object], loss: str, *, width: int 
     """Name the rows that `draw_intervals` drew, in lines of at most `width` characters, and the scale."""
     as_typed: dict[str, Any] = {"parse_math": False, "usetex": False}
     labels = [short_label(name, width, lines=2) for name in features]
-    ax.set_yticks(range(len(labels)), labels, linespacing=0.95, **as_typed)
+    ax.set_yticks(range(len(labels)), labels, linespacing=1.1, **as_typed)
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.set_xlabel(f"Reduction in {loss_name(loss)}", **as_typed)
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)

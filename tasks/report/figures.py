@@ -4,21 +4,22 @@ import io
 import re
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from itertools import product
+from typing import Any, cast
 
 import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
 from fushap_lib import display
 from fushap_lib.result import Result
@@ -26,6 +27,7 @@ from fushap_lib.result import Result
 # A panel fits a printed page. Longer charts are cut into several, on one scale.
 PANEL_ROWS = 30
 _PANEL_COLUMNS = 25
+_ROLES = ("complete", "partial", "target")
 _INK = "#1d2329"
 _FONT_SIZE = 10
 _STYLE: dict[Any, Any] = {
@@ -62,7 +64,7 @@ def draw_charts(result: Result, outcome: str) -> dict[str, Chart]:
         return {
             "attributions": _interval_chart([table], loss),
             "fusion": _interval_chart([table, result.single_site.reindex(table.index)], loss),
-            "missing_blocks": _block_chart(_recorded(result, outcome)),
+            "missing_blocks": _block_chart(result, outcome),
         }
 
 
@@ -70,6 +72,13 @@ def for_page(svg: str, prefix: str) -> str:
     """An SVG document as an element of a page, where ids must be unique and styles are shared."""
     element = re.sub(r"<defs>\s*<style.*?</defs>", "", svg[svg.index("<svg") :], count=1, flags=re.DOTALL)
     element = re.sub(r' xmlns(:xlink)?="[^"]*"', "", element, count=2)
+    # A chart may shrink to fit a screen until its text gets hard to read. From there on it scrolls.
+    element = re.sub(
+        r'width="([\d.]+)pt"',
+        lambda w: f'{w[0]} style="min-width:{0.65 * float(w[1]):.0f}pt"',
+        element,
+        count=1,
+    )
 
     def rename(tag: re.Match[str]) -> str:
         return re.sub(r'( id="|href="#|url\(#)', rf"\g<1>{prefix}-", tag[0])
@@ -80,7 +89,7 @@ def for_page(svg: str, prefix: str) -> str:
 
 @contextmanager
 def _own_settings() -> Iterator[None]:
-    """Matplotlib reads SVG settings only from its global ones. Ours replace the user's, then give way again."""
+    """Matplotlib takes SVG settings only from its global ones, so ours stand in for the user's meanwhile."""
     defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
     with _LOCK, matplotlib.rc_context(defaults | _STYLE), warnings.catch_warnings():
         # The font here only measures the text.
@@ -119,35 +128,55 @@ def _interval_chart(tables: Sequence[pd.DataFrame], loss: str) -> Chart:
     return Chart(whole, panels, [draw(rows, narrow=True) for rows in cuts])
 
 
-def _recorded(result: Result, outcome: str) -> pd.DataFrame:
-    """Whether each site (row) has each feature and the outcome. Sites that lack the same block are neighbours."""
+def _block_chart(result: Result, outcome: str) -> Chart:
+    """Sites by features. Where there are many, the page has one line for all that are alike."""
     features, roles = list(result.table.index), result.sites["role"]
     has = {
         site: [*(feature not in result.missing.get(site, ()) for feature in features), role != "target"]
         for site, role in roles.items()
     }
-    order = sorted(has, key=lambda site: (("complete", "partial", "target").index(roles[site]), has[site]))
-    columns = [
-        *(display.short_label(name, 22) for name in features),
-        f"{display.short_label(outcome, 14)} (outcome)",
-    ]
-    names = [f"{display.short_label(site, 22)} ({roles[site]})" for site in order]
-    return pd.DataFrame([has[site] for site in order], index=names, columns=columns)
+    sites = sorted(has, key=lambda site: (_ROLES.index(roles[site]), has[site]))
+    cells = np.array([has[site] for site in sites])
+
+    def draw(rows: list[list[int]], columns: list[list[int]]) -> str:
+        names = [f"{_label(sites, row)} ({roles[sites[row[0]]]})" for row in rows]
+        heads = [_label([*features, outcome], column) for column in columns]
+        if columns[-1] == [len(features)]:
+            heads[-1] += " (outcome)"
+        return _draw_blocks(cells[[row[0] for row in rows]][:, [c[0] for c in columns]], names, heads)
+
+    every_row, every_column = ([[index] for index in range(size)] for size in cells.shape)
+    whole = draw(every_row, every_column)
+    rows, columns = every_row, every_column
+    if len(rows) > PANEL_ROWS:
+        rows = _alike((roles[site], *has[site]) for site in sites)
+    if len(columns) > _PANEL_COLUMNS:
+        columns = [*_alike(column.tobytes() for column in cells.T[:-1]), every_column[-1]]
+    if len(every_row) <= PANEL_ROWS and len(every_column) <= _PANEL_COLUMNS:
+        return Chart(whole, [whole], [])
+    cuts = product(_cuts(len(rows), PANEL_ROWS), _cuts(len(columns), _PANEL_COLUMNS))
+    return Chart(whole, [draw(rows[down], columns[across]) for down, across in cuts], [])
 
 
-def _block_chart(recorded: pd.DataFrame) -> Chart:
-    rows, columns = _cuts(len(recorded), PANEL_ROWS + 5), _cuts(recorded.shape[1], _PANEL_COLUMNS)
-    panels = [_draw_blocks(recorded.iloc[some, these]) for some in rows for these in columns]
-    return Chart(panels[0] if len(panels) == 1 else _draw_blocks(recorded), panels, [])
+def _alike(patterns: Iterable[Hashable]) -> list[list[int]]:
+    """The positions of each distinct pattern."""
+    positions: dict[Hashable, list[int]] = {}
+    for index, pattern in enumerate(patterns):
+        positions.setdefault(pattern, []).append(index)
+    return list(positions.values())
 
 
-def _draw_blocks(recorded: pd.DataFrame) -> str:
+def _label(names: Sequence[str], positions: list[int]) -> str:
+    more = f" and {len(positions) - 1} more" if len(positions) > 1 else ""
+    return display.short_label(names[positions[0]], 22) + more
+
+
+def _draw_blocks(has: NDArray[np.bool_], sites: list[str], features: list[str]) -> str:
     """A filled square for what a site has, and a cross for what it lacks."""
-    height, width = recorded.shape
+    height, width = has.shape
     side = 0.26 if height <= 15 and width <= 15 else 0.2
-    left, top = _text_width(recorded.index) + 0.1, _text_width(recorded.columns) + 0.1
+    left, top = _text_width(sites) + 0.1, _text_width(features) + 0.1
     ax = _axes((side * width, side * height), left, 0.05, top, 0.05)
-    has = recorded.to_numpy(bool)
     filled, crossed = (np.argwhere(cells)[:, None, ::-1] for cells in (has, ~has))
     corners = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
     ax.add_collection(PolyCollection(list(filled + 0.45 * corners), color="#6f9cc4", linewidth=0))
@@ -155,9 +184,9 @@ def _draw_blocks(recorded: pd.DataFrame) -> str:
     ax.add_collection(LineCollection(strokes, color=_INK, linewidth=1))
     ax.set(xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5))
     ax.set_axis_off()
-    for row, name in enumerate(recorded.index):
+    for row, name in enumerate(sites):
         ax.text(-0.7, row, name, ha="right", va="center_baseline")
-    for column, name in enumerate(recorded.columns):
+    for column, name in enumerate(features):
         ax.text(column, -0.7, name, rotation=90, rotation_mode="anchor", ha="left", va="center_baseline")
     return _svg(ax)
 
@@ -185,5 +214,5 @@ def _axes(size: tuple[float, float], left: float, right: float, top: float, bott
 def _svg(ax: Axes) -> str:
     text = io.StringIO()
     unsigned = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-    FigureCanvasSVG(ax.get_figure(root=True)).print_svg(text, metadata=unsigned)
+    cast(Figure, ax.figure).savefig(text, format="svg", metadata=unsigned)
     return text.getvalue()

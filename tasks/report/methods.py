@@ -76,8 +76,8 @@ def _estimand(result: Result, manifest: Manifest) -> str:
     if manifest.study.get("groups"):
         players += " or groups of features"
     return (
-        f"We estimated the importance of {players} to a fixed model’s predictions of "
-        f"{settings.outcome(manifest)} as SAGE values [1]: Shapley values of the reduction in expected "
+        f"We estimated the importance of {players} to a fixed model’s predictions of the outcome "
+        f"({settings.outcome(manifest)}) as SAGE values [1]: Shapley values of the reduction in expected "
         f"{display.loss_name(result.scoring.loss)}."
     )
 
@@ -117,14 +117,12 @@ def _baseline(method: str) -> str:
 def _fusion(result: Result, options: Options) -> list[str]:
     partial = result.sites[result.sites["role"] == "partial"]
     if result.method == "paper":
-        sentences = [
-            "We used FUSHAP [2], which weights rows to the target population by estimated density ratios."
-        ]
+        sentences = ["We used FUSHAP [2], which weights rows to the target by estimated density ratios."]
         test = f"a studentized permutation test ({_counted(options.permutations, 'permutation')})"
     else:
         sentences = [
-            "We used an orthogonal variant of FUSHAP [2], which, following [3], combines an outcome model with "
-            "weighting to the target population by estimated density ratios."
+            "We used an orthogonal variant of FUSHAP [2], which, following [3], combines an outcome model "
+            "with weighting to the target population by estimated density ratios."
         ]
         test = "a test of that control variate against zero"
     if partial.empty:
@@ -132,8 +130,8 @@ def _fusion(result: Result, options: Options) -> list[str]:
     weights = "one weight per site" if options.calibrates == "per_site" else "a weight per site and feature"
     sentences.append(
         f"Each partial site supplied a cross-fitted control variate, with {weights} chosen to reduce "
-        "variance; missing blocks were not imputed. This assumes that, given the features used for weighting, "
-        "the outcome and the remaining features are distributed alike at each site and in the target."
+        "variance; missing blocks were not imputed. This assumes that, given the features used for "
+        "weighting, the outcome and the other features are distributed alike at each site and in the target."
     )
     used = f"{int(partial['included'].sum())} of {len(partial)} were included"
     if options.screen:

@@ -11,7 +11,7 @@ from markupsafe import Markup
 from data_contracts.report import SiteReport
 from fushap_lib import display
 from tasks.manifest import Manifest
-from tasks.report import disclosure, settings
+from tasks.report import disclosure
 
 _MONTHS = "January February March April May June July August September October November December"
 
@@ -19,16 +19,8 @@ _MONTHS = "January February March April May June July August September October N
 def render(template: str, manifest: Manifest, **context: object) -> str:
     """A page, with what every page shows of the run."""
     reports = [SiteReport.model_validate(report) for report in manifest.contracts.values()]
-    return (
-        _environment()
-        .get_template(template)
-        .render(
-            context,
-            run=manifest,
-            reports=sorted(reports, key=lambda report: report.passed),
-            settings=settings.in_force(manifest),
-        )
-    )
+    broken_first = sorted(reports, key=lambda report: report.passed)
+    return _environment().get_template(template).render(context, run=manifest, reports=broken_first)
 
 
 def failure_page(manifest: Manifest) -> str:

@@ -35,12 +35,15 @@ def page(
         fuses=result.method in FUSING_METHODS,
         outcome=settings.outcome(manifest),
         options=settings.options(manifest),
+        settings=settings.in_force(manifest),
         loss=display.loss_name(result.scoring.loss),
         number=display.number_format(features),
         features=features,
         shown_rows=PANEL_ROWS,
         findings=findings.findings(result),
         sites=display.records(sites, "site"),
+        map_is_merged=charts["missing_blocks"].panels != [charts["missing_blocks"].whole],
+        blocks=_blocks(result),
         moves=moves,
         without_site=compared.reindex(columns=result.table.index).to_dict("index"),
         panels={name: _panels(name, chart) for name, chart in charts.items()},
@@ -64,6 +67,15 @@ def _features(result: Result) -> list[display.Row]:
         {**row, **{name: rows[name][row["feature"]] for name in others}}
         for row in display.records(table, "feature")
     ]
+
+
+def _blocks(result: Result) -> dict[tuple[str, ...], list[str]]:
+    """The sites that lack each block."""
+    blocks: dict[tuple[str, ...], list[str]] = {}
+    for site, block in result.missing.items():
+        if block:
+            blocks.setdefault(tuple(block), []).append(site)
+    return blocks
 
 
 def _panels(name: str, chart: Chart) -> dict[str, list[Markup]]:
