@@ -129,6 +129,11 @@ def all_classes(probabilities: FloatArray, axis: int = -1) -> FloatArray:
     return np.concatenate([1 - probabilities.sum(axis=axis, keepdims=True), probabilities], axis=axis)
 
 
+def observed_probability(predictions: FloatArray, outcome: FloatArray) -> FloatArray:
+    """The probability that each row's prediction gives to its own class."""
+    return np.asarray((all_classes(predictions) * all_classes(outcome)).sum(axis=1))
+
+
 def _absolute_error(outcomes: Any, predictions: FloatArray) -> FloatArray:
     if predictions.ndim == 1:
         return np.asarray(np.abs(outcomes - predictions))

@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fushap_lib.arrays import FloatArray, IntArray
+from fushap_lib.arrays import BoolArray, FloatArray, IntArray
 from fushap_lib.scoring.game import Game, Marginal, Rows, draw_rows
-from fushap_lib.scoring.losses import LogLoss, Loss, SquaredError, all_classes
+from fushap_lib.scoring.losses import LogLoss, Loss, SquaredError, observed_probability
 from fushap_lib.scoring.work import Request, each, spans
 
 DRAWS = 16
@@ -76,11 +76,11 @@ class Sampling:
                 batches.append(_Batch(row_of[chosen], ranks[chosen], draws[part], chances[chosen, :rungs]))
         return batches
 
-    def _surprised(self, rows: Rows, request: Request) -> FloatArray:
+    def _surprised(self, rows: Rows, request: Request) -> BoolArray:
         """Rows whose class the model all but rules out. Few draws say little of such a log, so they all climb."""
         if request.outcome is None or not isinstance(self._loss, LogLoss):
-            return np.zeros(len(rows.own))
-        return np.asarray((all_classes(rows.own) * all_classes(request.outcome)).sum(axis=1) < _SURPRISE)
+            return np.zeros(len(rows.own), dtype=bool)
+        return observed_probability(rows.own, request.outcome) < _SURPRISE
 
     def _walk(self, rows: Rows, batch: _Batch, shares: FloatArray, request: Request) -> FloatArray:
         """(pairs, players, terms): what each player adds on joining, averaged over both directions."""

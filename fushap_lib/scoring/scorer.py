@@ -11,7 +11,7 @@ from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import DataError, OptionError
 from fushap_lib.result import Scoring
 from fushap_lib.scoring.labels import as_number, positions
-from fushap_lib.scoring.losses import Loss, OtherLoss
+from fushap_lib.scoring.losses import FLOOR, LogLoss, Loss, OtherLoss, observed_probability
 from fushap_lib.scoring.model import Model
 from fushap_lib.scoring.work import Path, Request, progress, spans
 
@@ -93,6 +93,18 @@ class Scorer:
     def predict(self, features: pd.DataFrame) -> FloatArray:
         """(n, k) predictions, on the scale of `encode`."""
         return self.model.predict(features)
+
+    def doubts(self, features: pd.DataFrame, outcome: FloatArray, site: str) -> tuple[str, ...]:
+        """Warnings about a site's scores."""
+        if not isinstance(self.loss, LogLoss):
+            return ()
+        if not (count := int((observed_probability(self.predict(features), outcome) <= FLOOR).sum())):
+            return ()
+        return (
+            f"{site}: the model gives probability 0 to the observed class in {count:,} of {len(outcome):,} "
+            f"rows. Log loss counts that as {FLOOR:g}, and the values depend on this floor. Calibrate the "
+            "model, or set 'loss' to squared_error.",
+        )
 
     def split_scores(
         self, features: pd.DataFrame, rng: np.random.Generator, *, effort: int = 1

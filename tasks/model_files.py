@@ -1,0 +1,290 @@
+"""Load a study's model from a file or a function. Whatever can run code loads only if it is trusted."""
+
+import re
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+from importlib import import_module, invalidate_caches, metadata
+from importlib.machinery import (
+    EXTENSION_SUFFIXES,
+    ExtensionFileLoader,
+    FileFinder,
+    ModuleSpec,
+    PathFinder,
+    SourceFileLoader,
+)
+from importlib.util import find_spec, spec_from_file_location
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any
+
+from fushap_lib.errors import ModelError
+
+_OUR_PACKAGES = ("data_contracts", "flows", "fushap_lib", "tasks")
+_ALIAS = "_fushap_study_"
+# A pickle's first bytes, plain or as joblib compresses it.
+_PICKLE_STARTS = (
+    *(b"\x80", b"ccopy_reg\n", b"\x78\x01", b"\x78\x5e", b"\x78\x9c", b"\x78\xda"),
+    *(b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x5d\x00", b"\x04\x22\x4d\x18"),
+)
+_XGBOOST_VERSION = re.compile(rb'"version":\s*\[\s*(\d+),\s*(\d+)|version\[#L.{8}i(.)i(.)', re.DOTALL)
+_TRUST = "If you trust its author, set 'trusted: true' under 'model' in the study file."
+
+# Loading changes the import system and the warning filters, which all threads share.
+_loading = threading.RLock()
+
+
+class UntrustedModelError(ModelError):
+    """Loading the model could run code, and the study does not say that it is trusted."""
+
+
+def load_model(*, path: Path | None, function: str | None, trusted: bool, folder: Path) -> object:
+    """The model in a skops, XGBoost, LightGBM, joblib or pickle file, or the function `module:name`.
+
+    A file's format is told by its content. Modules are looked for in `folder`, the study's, or installed.
+    """
+    if function is not None and path is None:
+        return _load_function(function, trusted, folder)
+    if function is not None or path is None:
+        raise ModelError("Give the model as either 'path' or 'function'.")
+    try:
+        with path.open("rb") as file:
+            start = file.read(4096)
+    except OSError as error:
+        raise ModelError(f"The model file {path.name} cannot be read: {error.strerror}.") from error
+    if start.startswith(b"{") and b"learner" in start:
+        return _load_xgboost(path)
+    if re.match(rb"tree\r?\nversion=", start):
+        return _load_lightgbm(path)
+    if start.startswith(b"PK\x03\x04"):
+        return _rebuild(path, folder, lambda: _load_skops(path, trusted))
+    if start.startswith(_PICKLE_STARTS):
+        if not trusted:
+            raise UntrustedModelError(
+                f"{path.name} is a pickle or joblib file, and loading one can run any code. {_TRUST}"
+            )
+        return _rebuild(path, folder, lambda: import_module("joblib").load(path))
+    raise ModelError(
+        f"{path.name} is not a skops, XGBoost (JSON or UBJSON), LightGBM, joblib or pickle file. Save the "
+        "model in one of those formats, or wrap it in a function."
+    )
+
+
+def function_source(function: str, folder: Path) -> bytes:
+    """The content of the file that defines `module:name`. Nothing is imported."""
+    module, _ = _split(function)
+    top, *inner = module.split(".")
+    spec = _find_in([str(folder)], top)
+    if spec is None or (spec.origin is None and not inner):
+        spec = getattr(sys.modules[top], "__spec__", None) if top in sys.modules else find_spec(top)
+    for name in inner:
+        spec = spec and _find_in(list(spec.submodule_search_locations or ()), name)
+    if spec is None or not spec.has_location or spec.origin is None:
+        raise ModelError(
+            f"The model's module '{module}' is neither beside the study file nor installed. Put "
+            f"{module.replace('.', '/')}.py there, or install its package."
+        )
+    return Path(spec.origin).read_bytes()
+
+
+def _split(function: str) -> tuple[str, str]:
+    module, _, name = function.partition(":")
+    if not all(part.isidentifier() for part in (*module.split("."), *name.split("."))):
+        raise ModelError(f"The model's function must be written as module:name, not '{function}'.")
+    return module, name
+
+
+_installed_sources: dict[str, bytes] = {}
+
+
+def _load_function(function: str, trusted: bool, folder: Path) -> object:
+    module_name, name = _split(function)
+    if not trusted:
+        raise UntrustedModelError(f"The model is the function {function}, and calling it runs code. {_TRUST}")
+    source = function_source(function, folder)
+    top = module_name.partition(".")[0]
+    with _importing_from(folder):
+        try:
+            if _find_in([str(folder)], top) is not None:
+                module = import_module((_ALIAS if _is_taken(top, folder) else "") + module_name)
+            else:
+                module = import_module(module_name)
+                if _installed_sources.setdefault(module_name, source) != source:
+                    exec(compile(source, str(module.__file__), "exec"), vars(module))
+                    _installed_sources[module_name] = source
+        except ModuleNotFoundError as error:
+            raise _lacking(f"The model's module '{module_name}'", error) from error
+        except (Exception, SystemExit) as error:
+            raise ModelError(
+                f"The model's module '{module_name}' raised {type(error).__name__} on import. To see why, "
+                f"run this beside the study file: python -c 'import {module_name}'"
+            ) from error
+    try:
+        return reduce(getattr, name.split("."), module)
+    except AttributeError:
+        raise ModelError(f"The model's module '{module_name}' defines no '{name}'.") from None
+
+
+def _load_skops(path: Path, trusted: bool) -> object:
+    import skops.io
+
+    unknown = skops.io.get_untrusted_types(file=path)
+    if unknown and not trusted:
+        raise UntrustedModelError(
+            f"{path.name} holds types that skops does not know to be safe: {', '.join(unknown)}. {_TRUST}"
+        )
+    return skops.io.load(path, trusted=unknown)
+
+
+def _rebuild(path: Path, folder: Path, load: Callable[[], object]) -> object:
+    """Load a file of Python objects, which only the library versions that saved it are sure to understand."""
+    failure = None
+    with _importing_from(folder), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            model = load()
+        except UntrustedModelError:
+            raise
+        except Exception as error:
+            failure = error
+    current = metadata.version("scikit-learn")
+    for saved in {getattr(warning.message, "original_sklearn_version", None) for warning in caught} - {None}:
+        fact = f"{path.name} was saved by another version of scikit-learn, {saved}; this is {current}."
+        if failure is not None or str(saved).split(".")[:2] != current.split(".")[:2]:
+            raise ModelError(
+                f"{fact} Its predictions could be wrong. Train and save it again with this version, or run: "
+                f"pip install scikit-learn=={saved}"
+            ) from failure
+        warnings.warn(fact, stacklevel=3)
+    if isinstance(failure, ModuleNotFoundError):
+        raise _lacking(path.name, failure) from failure
+    if failure is not None:
+        raise ModelError(
+            f"{path.name} could not be loaded ({type(failure).__name__}). It is damaged, was saved by another "
+            "version of its library, or needs a class from the script that saved it. Save it again with the "
+            "installed versions, and keep your own classes in a module beside the study file."
+        ) from failure
+    return model
+
+
+def _load_xgboost(path: Path) -> object:
+    xgboost, content = _extra("xgboost", path), path.read_bytes()
+    if found := _XGBOOST_VERSION.search(content[-200:]):
+        saved = (int(found[1]), int(found[2])) if found[1] else (ord(found[3]), ord(found[4]))
+        # An older XGBoost can misread a newer file without a word.
+        if saved > tuple(map(int, xgboost.__version__.split(".")[:2])):
+            raise ModelError(
+                f"{path.name} was saved by a later version of XGBoost, {saved[0]}.{saved[1]}; this is "
+                f"{xgboost.__version__}. Run: pip install 'xgboost>={saved[0]}.{saved[1]}'"
+            )
+    try:
+        return xgboost.Booster(model_file=bytearray(content))
+    except Exception as error:
+        raise _unreadable(path, "XGBoost") from error
+
+
+def _load_lightgbm(path: Path) -> object:
+    lightgbm, text = _extra("lightgbm", path), path.read_text(encoding="utf-8", errors="replace")
+    # LightGBM ends the process on a cut file, and one cut after its trees has lost the categories' levels.
+    if "\nend of trees" not in text or ("\nparameters:" in text and "\nend of parameters" not in text):
+        raise _unreadable(path, "LightGBM")
+    try:
+        # Without the trees' sizes it parses on one thread, where it can raise; nor do line endings matter.
+        return lightgbm.Booster(model_str=re.sub(r"\ntree_sizes=.*", "", text, count=1))
+    except Exception as error:
+        raise _unreadable(path, "LightGBM") from error
+
+
+def _unreadable(path: Path, library: str) -> ModelError:
+    return ModelError(
+        f"{library} cannot read {path.name}. It is damaged, or was saved by another version of {library}. "
+        "Save it again with the installed one."
+    )
+
+
+def _extra(package: str, path: Path) -> Any:
+    try:
+        return import_module(package)
+    except ModuleNotFoundError as error:
+        raise _lacking(path.name, error) from error
+
+
+def _lacking(subject: str, error: ModuleNotFoundError) -> ModelError:
+    name = str(error.name)
+    package = name.partition(".")[0]
+    if package in ("xgboost", "lightgbm") and sys.modules.get(package) is None:
+        return ModelError(f"{subject} needs {package}, which is not installed. Run: pip install {package}")
+    if package != name and package in sys.modules:
+        return ModelError(
+            f"{subject} needs '{name}', which the installed {package} lacks, so it was made with another "
+            "version. Install that version, or save the model again with this one."
+        )
+    return ModelError(f"{subject} needs the module '{name}'. Install it, or put it beside the study file.")
+
+
+class _FreshLoader(SourceFileLoader):
+    """Skips cached bytecode, which misses an edit of the same length within the same second."""
+
+    def get_code(self, fullname: str) -> CodeType:
+        return compile(self.get_data(self.path), self.path, "exec", dont_inherit=True)
+
+
+class _FolderFinder:
+    """Finds a study's own modules. One whose name is taken is found under an alias only."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.found: set[str] = set()
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if path is not None:
+            spec = _find_in(path, name) if name.partition(".")[0] in self.found else None
+        else:
+            spec = _find_in([str(self.folder)], name.removeprefix(_ALIAS))
+            if spec is not None and _is_taken(name, self.folder):
+                return None
+        if spec is None:
+            return None
+        self.found.add(name)
+        places = spec.submodule_search_locations
+        if spec.origin is None:
+            package = ModuleSpec(name, None, is_package=True)
+            package.submodule_search_locations = list(places or ())
+            return package
+        loader = _FreshLoader(name, spec.origin) if spec.origin.endswith(".py") else spec.loader
+        return spec_from_file_location(name, spec.origin, loader=loader, submodule_search_locations=places)
+
+
+@contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    """Let a study's modules be imported, and forget them after, so that the next load reads them again."""
+    finder = _FolderFinder(folder)
+    with _loading:
+        invalidate_caches()
+        sys.meta_path.insert(0, finder)
+        try:
+            yield
+        finally:
+            sys.meta_path.remove(finder)
+            for name in finder.found:
+                sys.modules.pop(name, None)
+
+
+def _find_in(folders: Sequence[str], name: str) -> ModuleSpec | None:
+    loaders = ((ExtensionFileLoader, EXTENSION_SUFFIXES), (SourceFileLoader, [".py"]))
+    specs = (FileFinder(str(Path(folder).absolute()), *loaders).find_spec(name) for folder in folders)
+    return next((spec for spec in specs if spec is not None), None)
+
+
+def _is_taken(name: str, folder: Path) -> bool:
+    """Whether a name means something else outside the study's folder."""
+    if name in _OUR_PACKAGES or name in sys.stdlib_module_names or name in sys.modules:
+        return True
+    elsewhere = [entry for entry in sys.path if Path(entry).resolve() != folder.resolve()]
+    spec = PathFinder.find_spec(name, elsewhere)
+    return spec is not None and spec.origin is not None
