@@ -91,18 +91,22 @@ def attribution_cells(rows: Sequence[Row], truth: Mapping[str, float] | None = N
     return cells
 
 
-def verdict(row: Row) -> str:
-    return "used" if row["included"] else "left out"
+def reason(row: Row) -> str:
+    """Why a site was used or left out, to stand beside the verdict and so not repeat it."""
+    text = str(row.get("reason") or "")
+    opening, _, rest = text.partition(": ")
+    return rest[:1].upper() + rest[1:] if opening in ("Included", "Left out") else text
 
 
 def site_cells(rows: Sequence[Row]) -> list[list[str]]:
     """A header and a line per site."""
     cells = [["site", "role", "rows", "effective rows", "verdict"]]
     for row in rows:
-        reason = row.get("reason")
-        why = f": {plain(reason)}" if isinstance(reason, str) and reason and not row["included"] else ""
+        verdict = (
+            "used" if row["included"] else f"left out. {plain(' '.join(reason(row).split()))}".rstrip(". ")
+        )
         sizes = [count(row.get("rows")), count(row.get("effective_rows"))]
-        cells.append([plain(row["site"]), row["role"], *sizes, verdict(row) + why])
+        cells.append([plain(row["site"]), row["role"], *sizes, verdict])
     return cells
 
 

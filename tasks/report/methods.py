@@ -1,9 +1,11 @@
 """The methods paragraph: what this run did, in the words of a manuscript."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import pandas as pd
 
+from data_contracts.words import counted
 from fushap_lib import display
 from fushap_lib.options import FUSING_METHODS, Options
 from fushap_lib.result import Result, Scoring
@@ -31,8 +33,8 @@ _BASELINES = {
     "rows with an outcome",
     "impute_mice": "Missing blocks were imputed by chained equations, and attributions were averaged over "
     "all rows with an outcome",
-    "per_site": "Missing blocks were imputed, attributions were estimated at each site with an outcome, and "
-    "the estimates were averaged in proportion to the sites’ sizes",
+    "per_site": "Missing blocks were filled by mean imputation, attributions were estimated at each site "
+    "with an outcome, and the estimates were averaged in proportion to the sites’ sizes",
     "complete_case": "Only the features recorded at every site were kept, and their attributions were "
     "averaged over all rows with an outcome",
 }
@@ -58,7 +60,11 @@ def paragraph(result: Result, manifest: Manifest) -> Methods:
         _estimand(result, manifest),
         _data(result.sites, len(manifest.excluded)),
         _scoring(result.scoring, options),
-        *(_fusion(result, options) if result.method in FUSING_METHODS else [_baseline(result.method)]),
+        *(
+            _fusion(result, options, manifest)
+            if result.method in FUSING_METHODS
+            else [_baseline(result.method)]
+        ),
         _intervals(result, manifest.study.get("cluster")),
         f"The analysis used fushap {manifest.versions.get('fushap', '')}".rstrip()
         + f" (method “{result.method}”, seed {options.seed}).",
@@ -67,12 +73,8 @@ def paragraph(result: Result, manifest: Manifest) -> Methods:
     return Methods(text, [_SAGE, _FUSHAP, *([_DEFUSE] if result.method == "orthogonal" else [])])
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _estimand(result: Result, manifest: Manifest) -> str:
-    players = _counted(len(result.table), "feature")
+    players = counted(len(result.table), "feature")
     if manifest.study.get("groups"):
         players += " or groups of features"
     return (
@@ -85,7 +87,7 @@ def _estimand(result: Result, manifest: Manifest) -> str:
 def _data(sites: pd.DataFrame, excluded: int) -> str:
     def size(role: str) -> str:
         rows = sites["rows"][sites["role"] == role]
-        return f"{_counted(int(rows.sum()), 'row')} from {_counted(len(rows), 'site')}" if len(rows) else ""
+        return f"{counted(int(rows.sum()), 'row')} from {counted(len(rows), 'site')}" if len(rows) else ""
 
     text = f"The data were {size('complete')} with the outcome and all features"
     if size("partial"):
@@ -95,9 +97,9 @@ def _data(sites: pd.DataFrame, excluded: int) -> str:
     else:
         text += "; the population of the complete rows was the target."
     if dropped := int(sites["dropped_rows"].sum()):
-        text += f" We dropped a further {_counted(dropped, 'row')} with other missing values."
+        text += f" We dropped a further {counted(dropped, 'row')} with other missing values."
     if excluded:
-        text += f" We excluded a further {_counted(excluded, 'site')} whose data failed validation."
+        text += f" We excluded a further {counted(excluded, 'site')} whose data failed validation."
     return text
 
 
@@ -114,29 +116,47 @@ def _baseline(method: str) -> str:
     return f"{_BASELINES[method]}. This is a comparison method described in [2]."
 
 
-def _fusion(result: Result, options: Options) -> list[str]:
-    partial = result.sites[result.sites["role"] == "partial"]
+def _fusion(result: Result, options: Options, manifest: Manifest) -> Iterator[str]:
+    roles = result.sites["role"]
+    has_target, included = (roles == "target").any(), result.sites["included"][roles == "partial"]
     if result.method == "paper":
-        sentences = ["We used FUSHAP [2], which weights rows to the target by estimated density ratios."]
-        test = f"a studentized permutation test ({_counted(options.permutations, 'permutation')})"
+        yield "We used FUSHAP [2]."
     else:
-        sentences = [
-            "We used an orthogonal variant of FUSHAP [2], which, following [3], combines an outcome model "
-            "with weighting to the target population by estimated density ratios."
-        ]
-        test = "a test of that control variate against zero"
-    if partial.empty:
-        return sentences
+        yield "We used an orthogonal variant of FUSHAP [2], which builds on DEFUSE [3]."
+    if not has_target and included.empty:
+        yield "With no other data, the estimate was the mean over the complete rows."
+        return
+    yield _weighting(result, manifest)
+    if result.method == "orthogonal" and has_target:
+        splits = result.scoring.loss in ("squared_error", "log_loss")
+        yield (
+            f"A cross-fitted model of {'the outcome' if splits else 'the rows’ Shapley values'} was averaged "
+            "over the target, and corrected by its weighted residuals in the complete rows."
+        )
+    if included.empty:
+        return
     weights = "one weight per site" if options.calibrates == "per_site" else "a weight per site and feature"
-    sentences.append(
-        f"Each partial site supplied a cross-fitted control variate, with {weights} chosen to reduce "
-        "variance; missing blocks were not imputed. This assumes that, given the features used for "
-        "weighting, the outcome and the other features are distributed alike at each site and in the target."
+    yield (
+        f"Partial sites entered through cross-fitted control variates, with {weights} chosen to reduce "
+        "variance; their missing blocks were not imputed."
     )
-    used = f"{int(partial['included'].sum())} of {len(partial)} were included"
+    screening = "They were not screened"
     if options.screen:
-        return [*sentences, f"Partial sites were screened by {test} at level {options.level:g}; {used}."]
-    return [*sentences, f"Partial sites were not screened; {used}."]
+        test = "a test that the control variate has mean zero"
+        if result.method == "paper":
+            test = f"a studentized permutation test ({counted(options.permutations, 'permutation')})"
+        screening = f"Each was screened at level {options.level:g} by {test}"
+    yield f"{screening}, and we included {included.sum()} of {len(included)}."
+
+
+def _weighting(result: Result, manifest: Manifest) -> str:
+    declared = manifest.study.get("sites", {})
+    aligned = any(declared.get(site, {}).get("align_on") is not None for site in result.sites.index)
+    features = "the features chosen for each site, if any" if aligned else "the features that a site records"
+    return (
+        f"Rows were weighted to the target population by estimated density ratios of {features}. This "
+        "assumes that, given those, the outcome and the other features are distributed as in the target."
+    )
 
 
 def _intervals(result: Result, cluster: str | None) -> str:

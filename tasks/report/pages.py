@@ -52,6 +52,7 @@ def _environment() -> Environment:
         "discreet": disclosure.discreet,
         "p_value": _p_value,
         "percent": _percent,
+        "reason": display.reason,
     }
     return environment
 

@@ -16,7 +16,7 @@ def test_text_lists_the_largest_attribution_first_then_sites_and_warnings():
     lines = [" ".join(line.split()) for line in text.splitlines()]
     assert "reduce log loss by 0.1313" in lines[0]
     assert lines[3] == "1 age 0.0613 0.0010 0.0593 to 0.0633"
-    assert "oslo partial 3,437 2,980 left out: Its results disagree with the complete site's." in lines
+    assert "oslo partial 3,437 2,980 left out. Its results disagree with the complete site's" in lines
     assert lines[-1] == "Warning: Take care."
 
 

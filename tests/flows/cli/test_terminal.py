@@ -47,7 +47,7 @@ def test_attributions_are_ranked_beside_their_true_values(capsys):
 def test_a_site_that_was_left_out_has_its_reason(capsys):
     turin = {"site": "turin", "role": "partial", "rows": 3437, "included": False, "reason": "It disagrees."}
     terminal.sites([turin])
-    assert words(capsys.readouterr().out)[1] == "turin partial 3,437 n/a left out: It disagrees."
+    assert words(capsys.readouterr().out)[1] == "turin partial 3,437 n/a left out. It disagrees"
 
 
 def test_answers_go_to_standard_output_and_the_rest_to_standard_error(capsys):

@@ -51,7 +51,11 @@ def make_result(values=VALUES, partial=("turin", "oslo"), *, error=0.001, left_o
 
     sites = {"leeds": site("complete", 300, 251.3, imbalance=(0.41234567, 0.0312345))}
     for name in partial:
-        verdict = (1e-7, "Its results disagree with the complete site's.") if name in left_out else (0.42, "")
+        verdict = (
+            (1e-7, "Left out: its results disagree with the complete site's.")
+            if name in left_out
+            else (0.42, "")
+        )
         sites[name] = site("partial", 3437, 2980.4, *verdict, imbalance=(0.3, 0.02))
     sites["registry"] = site("target", 5000, 5000)
     used = [name for name in partial if name not in left_out]

@@ -2,7 +2,9 @@ import re
 
 import pytest
 
+import fushap_lib
 from data_contracts.report import Note
+from fushap_lib.options import METHODS
 from tasks.manifest import StepRecord, StoredModel
 from tests.tasks.report.reading import html_of, section
 from tests.tasks.report.samples import VALUES, make_report, make_result
@@ -117,3 +119,18 @@ def test_a_damaged_earlier_run_does_not_stop_this_one(publish, tmp_path, content
 
 def test_a_baseline_is_flagged_at_the_top(publish):
     assert "comparison method" in section(publish(make_result(method="impute_mean")), "answer")
+
+
+@pytest.mark.parametrize(
+    ("method", "absent"), [*((method, ()) for method in METHODS), ("orthogonal", ("target", "partial"))]
+)
+def test_a_real_result_of_every_method_is_published_without_a_gap(publish, method, absent):
+    data = fushap_lib.simulate(
+        features=5, partial_sites=2, partial_rows=100, target_rows=100, complete_rows=60
+    )
+    tables = {role: getattr(data, role) for role in ("complete", "partial", "target") if role not in absent}
+    result = fushap_lib.estimate(data.model, **tables, outcome="y", method=method, permutations=50)
+    directory = publish(result)
+    assert not re.search(r"\b(nan|None|inf)\b", html_of(directory))
+    assert all(f'<data value="{value!r}">' in html_of(directory) for value in result.table["value"])
+    assert not re.search("Used Included|Left out.{,60}Left out:", section(directory, "sites"))
