@@ -1,8 +1,12 @@
 """What an estimate returns."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,22 @@ class SageResult:
     scoring: Scoring
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the attributions with their intervals, on `ax` or on a new figure."""
+        from fushap_lib import display
+
+        return display.plot(self, ax)
+
+    def __repr__(self) -> str:
+        from fushap_lib import display
+
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        from fushap_lib import display
+
+        return display.as_html(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -16,7 +16,7 @@ _limit = ExitStack()
 def _controller() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before it can be limited)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def one_blas_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _limit.enter_context(_controller().limit(limits=1))
         _users += 1
     try:
         yield

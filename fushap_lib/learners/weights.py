@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import special
+from threadpoolctl import ThreadpoolController
 
 from fushap_lib.arrays import FloatArray
 
@@ -23,8 +24,11 @@ def boosted_weights(site: FloatArray, target: FloatArray, rng: np.random.Generat
     classifier = HistGradientBoostingClassifier(
         max_iter=100, max_depth=3, learning_rate=0.1, early_stopping=False, random_state=rng.integers(2**31)
     )
-    classifier.fit(np.vstack([site, target]), np.repeat([0, 1], [len(site), len(target)]))
-    ratio = np.clip(np.exp(classifier.decision_function(site)) * len(site) / len(target), 0.1, 10)
+    # Sites are fitted side by side, and OpenMP's threads would only spin against each other.
+    with ThreadpoolController().select(user_api="openmp").limit(limits=1):
+        classifier.fit(np.vstack([site, target]), np.repeat([0, 1], [len(site), len(target)]))
+        odds = np.exp(classifier.decision_function(site))
+    ratio = np.clip(odds * len(site) / len(target), 0.1, 10)
     return np.asarray(ratio / ratio.mean())
 
 

@@ -1,0 +1,54 @@
+"""The population that the answer is about, and how many rows it takes to speak of it."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from fushap_lib.arrays import IntArray
+from fushap_lib.errors import DataError
+from fushap_lib.seeds import generator
+from fushap_lib.site import Role, Site, pool
+
+LEAST_ROWS = 50
+LEAST_CLUSTERS = 20
+# Weights and projections gain little from more target rows, and every site would pay for them.
+TARGET_SAMPLE = 25_000
+
+
+def with_role(sites: Iterable[Site], role: Role) -> list[Site]:
+    """The sites of one role, in the order in which they are pooled."""
+    return sorted((site for site in sites if site.role == role), key=lambda site: site.name)
+
+
+def population(sites: Sequence[Site]) -> Site:
+    """The pooled targets or, with none, the pooled complete sites."""
+    return pool(with_role(sites, "target") or with_role(sites, "complete"))
+
+
+def sample_rows(rows: int, seed: int, most: int = TARGET_SAMPLE) -> IntArray:
+    """The positions of at most `most` rows: the same ones in every step."""
+    if rows <= most:
+        return np.arange(rows)
+    return np.sort(generator(seed, "sample", most).choice(rows, most, replace=False))
+
+
+def check_enough_rows(sites: Sequence[Site]) -> None:
+    """Refuse a complete site or a target too small for the intervals to mean what they say."""
+    roles: tuple[Role, ...] = ("complete", "target")
+    for role in roles:
+        if not (members := with_role(sites, role)):
+            continue
+        name, rows = " + ".join(site.name for site in members), sum(site.rows for site in members)
+        if rows < LEAST_ROWS:
+            dropped = sum(site.dropped_rows for site in members)
+            gaps = f" ({dropped:,} more were dropped for gaps)" if dropped else ""
+            raise DataError(
+                f"{name}: {rows} {role} rows{gaps} are too few for an honest answer. "
+                f"At least {LEAST_ROWS} are needed."
+            )
+        labels = [site.clusters.unique() for site in members if site.clusters is not None]
+        if labels and (clusters := len(set().union(*labels))) < LEAST_CLUSTERS:
+            raise DataError(
+                f"{name}: the {role} rows fall in {clusters} clusters, too few for an honest answer. "
+                f"At least {LEAST_CLUSTERS} are needed."
+            )
