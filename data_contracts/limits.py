@@ -4,13 +4,14 @@ STUDY_BYTES = 5 * 2**20
 STUDY_DEPTH = 20
 STUDY_VALUES = 500_000  # with every alias written out
 
-FILE_BYTES = 32 * 2**30  # also once decompressed
-# Real tables shrink 5 to 100 times. What shrinks more than this is refused once it passes BOMB_BYTES.
-COMPRESSION = 500
-BOMB_BYTES = 256 * 2**20
+FILE_BYTES = 16 * 2**30  # also once decompressed
+# Tables shrink 5 to 100 times. A file that shrank more than this may grow to BOMB_BYTES only.
+COMPRESSION = 400
+BOMB_BYTES = 64 * 2**20
 WORKBOOK_BYTES = 2 * 2**30  # decompressed: a sheet is read whole
 SHEET_CELLS = 100_000_000
-COLUMNS = 50_000
-LINE_BYTES = 4 * 2**20
-CELLS = 1_000_000_000  # rows times the columns that the study needs
-LINES_ABOVE_HEADER = 100
+COLUMNS = 20_000
+ROWS = 50_000_000
+CELLS = 500_000_000  # rows times the columns that the study needs
+LINE_CHARACTERS = 4 * 2**20
+NOTE_ROWS = 100  # above the header, and below the table

@@ -54,8 +54,12 @@ def load_study(path: str | os.PathLike[str]) -> Study:
 
 
 def site_files(study: Study, site: str) -> list[Path]:
-    """The files of a site's delivery that exist now, sorted by name."""
+    """The files of a site's delivery that exist now, sorted by name, with the catalogs of SAS files."""
     found = {file for pattern in study.sites[site].path for file in matching_files(study.folder, pattern)}
+    for file in [file for file in found if file.suffix.lower() == ".sas7bdat"]:
+        found.update(
+            filter(Path.is_file, [file.with_suffix(".sas7bcat"), file.with_name("formats.sas7bcat")])
+        )
     return sorted(found)
 
 

@@ -1,10 +1,16 @@
 """How names are compared, and the phrases that messages share."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 FIRST_ROWS = 5
+# What exports write for a gap, folded. The last are a spreadsheet's errors, which workbooks give as empty cells.
+GAP_WORDS = frozenset(
+    {"", "na", "n/a", "<na>", "nan", "null", ".", "?", "\\n", "#n/a", "#null!"}
+    | {"#div/0!", "#value!", "#ref!", "#num!", "#name?"}
+)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -52,3 +58,13 @@ def percent(share: float) -> str:
 
 def plain_number(number: float) -> str:
     return str(int(number)) if float(number).is_integer() and abs(number) < 1e16 else repr(float(number))
+
+
+def spelled(value: object) -> str:
+    """A cell or a setting as text, so that 1, 1.0 and "1" are one word."""
+    return plain_number(value) if isinstance(value, float) else tidy(str(value))
+
+
+def is_index(name: str) -> bool:
+    """Whether pandas or R made up this name for a column of row numbers."""
+    return bool(re.fullmatch(r"Unnamed: \d+|__index_level_\d+__|\.\.\.1", name))

@@ -1,0 +1,34 @@
+"""What the files say of features that the study does not list."""
+
+from collections.abc import Iterable
+
+from data_contracts.contract import contract_for
+from data_contracts.errors import StudyError
+from data_contracts.gather import Gatherer, holds_numbers
+from data_contracts.settings import Feature, Study
+from data_contracts.validation import read_parts
+from data_contracts.words import is_index
+
+
+def default_features(study: Study, names: Iterable[str] | None = None) -> dict[str, Feature]:
+    """The model's names, or else the first complete site's columns, with the types that they have there."""
+    site = min(study.sites_with("complete"))
+    features = {str(name): Feature() for name in names or ()}
+    gatherer = Gatherer(contract_for(study.model_copy(update={"features": features}), site))
+    parts, problems = read_parts(study, gatherer, everything=not features)
+    if not parts and not features:
+        raise StudyError(
+            "features: the study lists none, and they cannot be taken from the complete site's columns. "
+            f"List them in the study file, or mend this:\n{problems[0].text()}"
+        )
+    columns = parts[0].table.columns if parts else {}
+    if not features:
+        outcome = study.outcome.name
+        aside = {outcome, gatherer.source(outcome), study.cluster, *study.sites[site].where}
+        features = {name: Feature() for name in columns if name not in aside and not is_index(name)}
+    if not features:
+        raise StudyError(f"features: {site} has no column but the outcome. List the features.")
+    for name in features.keys() & columns.keys():
+        if not holds_numbers(columns[name], gatherer.rules(name)):
+            features[name] = Feature(type="category")
+    return features

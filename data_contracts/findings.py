@@ -1,0 +1,189 @@
+"""Problems and warnings in words: the place, the fact and the way out."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from data_contracts.contract import Contract, Term
+from data_contracts.errors import UnreadableError
+from data_contracts.gather import Gatherer, Part
+from data_contracts.readers.cells import Mask
+from data_contracts.report import Problem
+from data_contracts.words import (
+    FIRST_ROWS,
+    counted,
+    first_rows,
+    fold,
+    listed,
+    percent,
+    plain_number,
+    suggestion,
+)
+
+
+def unreadable(contract: Contract, file: str | None, error: UnreadableError) -> Problem:
+    return Problem(
+        site=contract.site,
+        file=file,
+        column=error.column,
+        count=len(error.rows) or None,
+        rows=tuple(error.rows[:FIRST_ROWS]),
+        message=error.message,
+        way_out=error.way_out,
+    )
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Words one site's findings. A mask covers the rows of all its files, one after another."""
+
+    gatherer: Gatherer
+    parts: Sequence[Part]
+    show_values: bool
+
+    @property
+    def contract(self) -> Contract:
+        return self.gatherer.contract
+
+    def setting(self, key: str) -> str:
+        return f"sites.{self.contract.site}.{key}"
+
+    def in_rows(
+        self, mask: Mask, column: str | None, fact: str, way_out: str, end: str = ""
+    ) -> Iterator[Problem]:
+        """A problem for each file in which the mask marks rows."""
+        start = 0
+        for part in self.parts:
+            total = len(part.table.rows)
+            marked = np.flatnonzero(mask[start : start + total])
+            start += total
+            if marked.size:
+                rows = part.table.rows[marked[:FIRST_ROWS]].tolist()
+                message = f"{fact} in {marked.size:,} of {counted(total, 'row')} {first_rows(rows)}{end}."
+                raw = part.table.columns.get(self.gatherer.source(column)) if column else None
+                if self.show_values and raw is not None:
+                    cells = [c[:60] if isinstance(c, str) else c for c in raw.take(marked).distinct()[0][1:]]
+                    message += f" Values: {listed(cells)}." if cells else ""
+                yield Problem(
+                    site=self.contract.site,
+                    file=part.name,
+                    column=column,
+                    count=marked.size,
+                    rows=tuple(rows),
+                    message=message,
+                    way_out=way_out,
+                )
+
+    def absent(self, term: Term) -> Iterator[Problem]:
+        source, role = self.gatherer.source(term.name), self.contract.role
+        if term.part != "feature":
+            need = f"The {term.part} is needed at every {'labelled ' if term.part == 'outcome' else ''}site."
+        elif role == "partial":
+            need = f"If the site does not record it, add it to {self.setting('missing')}."
+        else:
+            need = f"A {role} site must have every feature."
+        for part in self.parts:
+            way_out = need
+            if term.name not in part.columns:
+                wanted = {new: old for old, new in self.contract.reading.rename.items()}.get(source, source)
+                used = set(map(fold, [*part.table.columns, *self.contract.reading.rename]))
+                others = [name for name in part.table.header if fold(name) not in used]
+                message = f"there is no column '{wanted}'.{suggestion(wanted, others)}"
+                way_out += f" If it has another name here, set {self.setting('rename')}."
+                way_out += self._encoding_hint() if not wanted.isascii() else ""
+            elif len(part.table.rows) and all(p.columns[term.name].gaps.all() for p in self._having(term)):
+                message = f"'{term.name}' is empty in all {counted(len(part.table.rows), 'row')}."
+            else:
+                continue
+            count = len(part.table.rows)
+            yield Problem(
+                site=self.contract.site,
+                file=part.name,
+                column=term.name,
+                count=count,
+                message=message,
+                way_out=way_out,
+            )
+
+    def not_numbers(self, term: Term, mask: Mask) -> Iterator[Problem]:
+        way_out = (
+            f"Mend those cells. If they stand for gaps, list them in {self.setting('missing_codes')}; if they "
+            f"are codes, use {self.setting('recode')} or declare the column a category."
+        )
+        if self.contract.reading.decimal:
+            way_out += f" Check {self.setting('decimal')} too."
+        return self.in_rows(mask, term.name, f"'{term.name}' is not a number", way_out)
+
+    def ambiguous(self, term: Term, mask: Mask) -> Iterator[Problem]:
+        if term.type == "number" or self.gatherer.rules(term.name).comparison:
+            fact = f"'{term.name}' is ambiguous"
+            end = ": nothing tells whether the comma or point before three digits marks decimals or thousands"
+            return self.in_rows(
+                mask, term.name, fact, f"""Set {self.setting("decimal")} to "," or ".".""", end
+            )
+        fact = f"'{term.name}' has a code that means one declared value and a label that means another"
+        return self.in_rows(mask, term.name, fact, f"Say what each code means in {self.setting('recode')}.")
+
+    def out_of_range(self, term: Term, values: np.ndarray) -> Iterator[Problem]:
+        finite, codes = np.isfinite(values), self.setting("missing_codes")
+        way_out = f"Mend those cells, or list the value in {codes}."
+        yield from self.in_rows(np.isinf(values), term.name, f"'{term.name}' is infinite", way_out)
+        way_out = (
+            f"Mend those cells or widen the range. A code for a gap belongs in {codes}, and other units in "
+            f"{self.setting('scale')}."
+        )
+        if term.min is not None:
+            fact = f"'{term.name}' is under its minimum of {plain_number(term.min)}"
+            yield from self.in_rows(finite & (values < term.min), term.name, fact, way_out)
+        if term.max is not None:
+            fact = f"'{term.name}' is over its maximum of {plain_number(term.max)}"
+            yield from self.in_rows(finite & (values > term.max), term.name, fact, way_out)
+
+    def undeclared(self, term: Term, mask: Mask) -> Iterator[Problem]:
+        way_out = (
+            f"Map the site's own codes in {self.setting('recode')}, list codes for a gap in "
+            f"{self.setting('missing_codes')}, or add to the declared values.{self._encoding_hint()}"
+        )
+        fact = f"'{term.name}' is none of {listed(term.values or ())}"
+        return self.in_rows(mask, term.name, fact, way_out)
+
+    def strays(self, name: str, mask: Mask) -> Iterator[Problem]:
+        way_out = (
+            f"If the site now records it, take it out of {self.setting('missing')}. To ignore these values, "
+            f"set {self.setting('max_stray')} to {np.ceil(100 * mask.mean()) / 100:g} or more."
+        )
+        return self.in_rows(mask, name, f"'{name}' is declared missing but has values", way_out)
+
+    def incomplete(self, gaps: dict[str, Mask], dropped: Mask) -> Iterator[Problem]:
+        """Blame the columns that pass the limit alone, else those with the most gaps."""
+        limit = self.contract.max_incomplete
+        ranked = sorted((name for name in gaps if gaps[name].any()), key=lambda name: -gaps[name].sum())
+        features = {term.name for term in self.contract.terms if term.part == "feature"}
+        end = f". In all, {percent(dropped.mean())} of the site's rows have a gap, and {percent(limit)} may"
+        for name in [name for name in ranked if gaps[name].mean() > limit] or ranked[:5]:
+            way_out = f"Fill the gaps, or raise {self.setting('max_incomplete')} to drop those rows."
+            if name in features:
+                way_out += " If the model takes gaps, declare the feature nullable."
+            if name in features and self.contract.role == "partial":
+                way_out += f" To give the column up, add it to {self.setting('missing')} with max_stray: 1."
+            yield from self.in_rows(gaps[name], name, f"'{name}' has a gap", way_out, end)
+
+    def too_few(self, rows: int) -> Problem:
+        where = f" Check {self.setting('where')}." if self.contract.reading.where else ""
+        return Problem(
+            site=self.contract.site,
+            file=self.parts[0].name if len(self.parts) == 1 else None,
+            count=rows,
+            message=f"the site has {counted(rows, 'usable row')}, and needs at least {self.contract.min_rows:,}.",
+            way_out=f"Send more rows: too few give no honest answer. The setting is `min_rows`.{where}",
+        )
+
+    def _having(self, term: Term) -> list[Part]:
+        return [part for part in self.parts if term.name in part.columns]
+
+    def _encoding_hint(self) -> str:
+        guessed = any(part.table.encoding_guessed for part in self.parts)
+        return (
+            f" The file is not UTF-8, so its accents may need {self.setting('encoding')}." if guessed else ""
+        )

@@ -1,0 +1,206 @@
+"""Read a site's files, and bring each column into the study's terms. Nothing is judged here."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from data_contracts.contract import Contract, Term
+from data_contracts.convert import Converted, NumberColumn, Rules, convert_category, found_values, has_value
+from data_contracts.errors import UnreadableError
+from data_contracts.fields import parse_comparison
+from data_contracts.matching import TRUTHS, Value, Vocabulary, as_number
+from data_contracts.numerals import decimal_mark
+from data_contracts.readers import read_file
+from data_contracts.readers.cells import Mask, RawColumn, RawTable, Request, from_cells
+from data_contracts.report import Note
+from data_contracts.settings import Reading
+from data_contracts.words import counted, fold, listed, spelled, suggestion
+
+CATALOG = ".sas7bcat"
+
+
+@dataclass
+class Part:
+    """One file of a delivery. `columns` lacks the terms that the file lacks."""
+
+    name: str
+    table: RawTable
+    columns: dict[str, Converted] = field(default_factory=dict)
+    strays: dict[str, Mask] = field(default_factory=dict)
+
+
+class Gatherer:
+    """Applies one site's reading settings."""
+
+    def __init__(self, contract: Contract) -> None:
+        self.contract, self.reading = contract, contract.reading
+        self._terms = {term.name: term for term in contract.terms}
+        self._names = dict.fromkeys([*self._terms, *contract.missing])
+        self._rules = {name: self._rules_for(name) for name in self._names}
+
+    def source(self, name: str) -> str:
+        """The column that a term is read from: its own, unless `recode` compares another."""
+        comparison = self.rules(name).comparison
+        return self._resolve(comparison.column) if comparison and comparison.column else name
+
+    def rules(self, name: str) -> Rules:
+        return self._rules.get(name) or self._rules_for(name)
+
+    def read(self, path: Path, files: Sequence[Path], *, everything: bool = False) -> RawTable:
+        """One file's needed columns, in the rows that `where` picks."""
+        names = dict.fromkeys([*map(self.source, self._names), *map(self._resolve, self.reading.where)])
+        catalogs = tuple(file for file in files if file.suffix.lower() == CATALOG)
+        words = (
+            *(value for term in self.contract.terms for value in term.values or ()),
+            *_words(self.reading),
+        )
+        request = Request(tuple(names), self.reading, tuple(map(str, words)), everything, catalogs)
+        table = read_file(path, request)
+        if (extra := sum(map(bool, table.header)) - len(table.columns)) > 0:
+            message = f"{counted(extra, 'column')} that the study does not need"
+            table.notes.append(Note(kind="ignored", message=message, count=extra))
+        spellings = set(map(fold, table.header))
+        for old, new in self.reading.rename.items():
+            if new in table.columns and fold(old) in spellings:
+                table.notes.append(Note(kind="recoded", column=new, message=f"'{old}' renamed to '{new}'"))
+            elif new in table.columns:
+                table.warnings.append(
+                    f"there is no column '{old}' to rename, so '{new}' was read. If the export has changed, "
+                    "check that its units and codes have not."
+                )
+        return self._pick_rows(table) if self.reading.where else table
+
+    def settle(self, term: Term, parts: Sequence[Part]) -> Term:
+        """The term with the type and the values that the study left open, as the files have them."""
+        if term.type == "number" or term.values is not None:
+            return term
+        if self.rules(term.name).comparison:
+            return term.model_copy(update={"values": (0, 1)} if term.type else {"type": "number"})
+        raws = [part.table.columns[term.name] for part in parts if term.name in part.table.columns]
+        open_type = term.type is None and term.part == "outcome"
+        if open_type and all(holds_numbers(raw, self.rules(term.name)) for raw in raws):
+            return term.model_copy(update={"type": "number"})
+        cells = {cell for raw in raws for cell in found_values(raw, self.rules(term.name))}
+        values = sorted(set(map(identifier, cells))) if term.part == "cluster" else typed_values(cells)
+        return term.model_copy(update={"type": "category", "values": tuple(values)})
+
+    def convert(self, part: Part, terms: Sequence[Term]) -> None:
+        table, given = part.table, self.reading.decimal
+        raws = {
+            term.name: table.columns[s] for term in terms if (s := self.source(term.name)) in table.columns
+        }
+        numbers = {
+            term.name: NumberColumn(raws[term.name], self.rules(term.name))
+            for term in terms
+            if term.name in raws and (term.type == "number" or self.rules(term.name).comparison)
+        }
+        marks = {name: column.numerals.marks_shown() for name, column in numbers.items() if column.numerals}
+        in_file = set().union(*marks.values())
+        for term in terms:
+            if (column := numbers.pop(term.name, None)) is not None:
+                mark = given or (column.numerals and decimal_mark(column.numerals, in_file, table.separator))
+                converted = column.convert(mark or None, strict=given is not None)
+                if term.values is not None:
+                    compared = convert_category(
+                        RawColumn(converted.values.astype(float)), Rules(), term.values
+                    )
+                    converted = replace(converted, values=compared.values)
+                if len(marks.get(term.name, ())) > 1 and not given:
+                    table.warnings.append(f"'{term.name}' has both decimal points and decimal commas.")
+            elif term.name in raws:
+                converted = convert_category(raws[term.name], self.rules(term.name), term.values or ())
+            else:
+                continue
+            part.columns[term.name] = converted
+            table.notes += [
+                Note(kind=kind, column=term.name, count=count, message=f"'{term.name}': {what} in {cells}")
+                for (kind, what), count in converted.tally.items()
+                if count and (cells := counted(count, "cell"))
+            ]
+        for name in self.contract.missing:
+            if (source := self.source(name)) in table.columns:
+                part.strays[name] = has_value(table.columns[source], self.rules(name))
+
+    def _resolve(self, name: str) -> str:
+        """Settings may name a column as the study does, or as the file does."""
+        return name if name in self._names else self.reading.rename.get(name, name)
+
+    def _rules_for(self, name: str) -> Rules:
+        reading, term = self.reading, self._terms.get(name)
+        recode = next((rule for key, rule in reading.recode.items() if self._resolve(key) == name), {})
+        scale = next((scale for key, scale in reading.scale.items() if self._resolve(key) == name), None)
+        comparison = parse_comparison(recode) if isinstance(recode, str) else None
+        if isinstance(reading.missing_codes, dict):
+            names = {name, self._resolve(comparison.column)} if comparison else {name}
+            lists = [codes for key, codes in reading.missing_codes.items() if self._resolve(key) in names]
+            codes = [code for codes in lists for code in codes]
+        elif term is not None and term.part == "cluster":
+            codes = []  # 888 is a patient's number like any other
+        else:
+            # A code for all columns gives way where this column has a use for it.
+            used = () if isinstance(recode, str) else (*recode, *(term.values or () if term else ()))
+            codes = [code for code in reading.missing_codes if Vocabulary(used).find(code) is None]
+        return Rules(codes, {} if isinstance(recode, str) else recode, comparison, scale)
+
+    def _pick_rows(self, table: RawTable) -> RawTable:
+        picked = np.ones(len(table.rows), dtype=bool)
+        for name, values in self.reading.where.items():
+            if (column := table.columns.get(self._resolve(name))) is None:
+                raise UnreadableError(
+                    f"there is no column '{name}', which `where` needs.{suggestion(name, table.header)}",
+                    "Correct the site's `where`.",
+                    column=name,
+                )
+            cells, codes = column.distinct()
+            wanted = Vocabulary(values)
+            found = [wanted.find_labelled(cell, column) for cell in cells]
+            picked &= np.array([index is not None for index in found])[codes]
+            if unseen := [value for index, value in enumerate(values) if index not in found]:
+                table.warnings.append(f"no row has {listed(unseen)} in '{name}', which `where` asks for.")
+        keep, left = np.flatnonzero(picked), int((~picked).sum())
+        table.notes.append(
+            Note(kind="ignored", count=left, message=f"{counted(left, 'row')} outside `where`")
+        )
+        return replace(
+            table, columns={n: c.take(keep) for n, c in table.columns.items()}, rows=table.rows[keep]
+        )
+
+
+def holds_numbers(raw: RawColumn, rules: Rules) -> bool:
+    """Whether most cells are numbers. A few words among them are mistakes, and not categories."""
+    counts = found_values(raw.take(np.arange(0, len(raw), len(raw) // 2000 + 1)), rules)
+    counts = {cell: count for cell, count in counts.items() if spelled(cell).casefold() != "none"} or counts
+    numerals = NumberColumn(from_cells(list(counts)), Rules()).convert(".", strict=False)
+    kinds: Counter[bool] = Counter()
+    for (cell, count), unreadable in zip(counts.items(), numerals.unreadable, strict=True):
+        kinds[not unreadable and spelled(cell).casefold() not in (*TRUTHS, "none")] += count
+    return kinds[True] >= kinds[False]
+
+
+def typed_values(cells: Iterable[Value]) -> list[Value]:
+    """Undeclared categories as booleans, whole numbers or decimals if they all are, else as text."""
+    words = set(map(spelled, cells))
+    if words and {word.casefold() for word in words} <= set(TRUTHS):
+        return sorted({word.casefold() == "true" for word in words})
+    numbers = {None if re.match(r"0\d|[tTfF]", word) else as_number(word) for word in words}
+    if None in numbers:
+        return list(sorted(words))  # noqa: C413 (a list of str is no list of Value)
+    known = sorted(number for number in numbers if number is not None)
+    return [int(n) for n in known] if all(n.is_integer() and abs(n) < 2**53 for n in known) else list(known)
+
+
+def identifier(cell: Value) -> str:
+    """A cluster's label: 7, 7.0 and "7" are one."""
+    word = spelled(cell)
+    return re.sub(r"^(-?\d{1,15})[.,]0{1,2}$", r"\1", word) if word.endswith("0") else word
+
+
+def _words(reading: Reading) -> list[Value]:
+    codes = reading.missing_codes
+    lists = [*reading.where.values(), *(codes.values() if isinstance(codes, dict) else [codes])]
+    keys = [key for rule in reading.recode.values() if isinstance(rule, dict) for key in rule]
+    return [*keys, *(value for values in lists for value in values)]

@@ -1,0 +1,160 @@
+"""What a reader is asked for, and what it hands back: the needed columns, not yet interpreted."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from data_contracts import limits
+from data_contracts.errors import UnreadableError
+from data_contracts.report import Note
+from data_contracts.settings import Reading
+from data_contracts.words import fold, tidy
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Cell = float | str  # an empty cell is ""
+
+
+@dataclass(frozen=True)
+class RawColumn:
+    """A column's cells. Each is stored as a number, or as text, or is empty (NaN and null)."""
+
+    numbers: Floats | None = None
+    text: pa.Array | None = None
+    labels: Mapping[Cell, str] = field(default_factory=dict)  # of SAS, SPSS and Stata
+
+    def __len__(self) -> int:
+        return len(self.text if self.numbers is None else self.numbers)
+
+    def take(self, positions: Integers) -> "RawColumn":
+        numbers = None if self.numbers is None else self.numbers[positions]
+        return RawColumn(numbers, None if self.text is None else self.text.take(positions), self.labels)
+
+    def distinct(self) -> tuple[list[Cell], Integers]:
+        """The different cells, and each row's position among them. The first is the empty cell."""
+        cells: list[Cell] = [""]
+        codes = np.zeros(len(self), dtype=np.int64)
+        for part in (self.text, None if self.numbers is None else pa.array(self.numbers, from_pandas=True)):
+            if part is not None:
+                encoded = part.dictionary_encode()
+                found = encoded.indices.fill_null(-1).to_numpy()
+                codes = np.where(found < 0, codes, found + len(cells))
+                cells += encoded.dictionary.to_pylist()
+        return cells, codes
+
+    def cells(self) -> list[Cell]:
+        cells, codes = self.distinct()
+        return [cells[code] for code in codes]
+
+
+@dataclass
+class RawTable:
+    """`rows` are the rows' numbers as a spreadsheet shows them; `header` has all of the file's names."""
+
+    columns: dict[str, RawColumn]
+    rows: Integers
+    header: Sequence[str]
+    notes: list[Note] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    separator: str | None = None
+    encoding_guessed: bool = False
+    faults: list[UnreadableError] = field(default_factory=list)  # the other rows are still checked
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns to read, under the study's names. With `everything`, the names only help to find the header."""
+
+    names: tuple[str, ...]
+    reading: Reading
+    words: tuple[str, ...] = ()  # text that the file should hold, which tells code pages apart
+    everything: bool = False
+    catalogs: tuple[Path, ...] = ()  # SAS value labels
+
+    @cached_property
+    def spellings(self) -> frozenset[str]:
+        return frozenset(map(fold, (*self.names, *self.reading.rename)))
+
+    def locate(self, header: Sequence[str]) -> dict[str, int]:
+        """Each wanted column's position in the header. One that is absent is left out."""
+        check_size(0, len(header), 0)
+        places: dict[str, list[int]] = defaultdict(list)
+        for position, name in enumerate(header):
+            places[fold(name)].append(position)
+        renamed = {new: old for old, new in self.reading.rename.items()}
+        names = self.names
+        if self.everything:
+            known = {fold(name): name for name in self.names}
+            known |= {fold(old): new for new, old in renamed.items()}
+            names = tuple(dict.fromkeys(known.get(fold(name), tidy(name)) for name in header if tidy(name)))
+        sources = {
+            name: renamed[name] if name in renamed and fold(renamed[name]) in places else name
+            for name in names
+        }
+        claimed = {tidy(source) for source in sources.values()} | set(map(tidy, self.reading.rename))
+        found = {}
+        for name, source in sources.items():
+            if source == name and self.reading.rename.get(name, name) != name:
+                continue  # the file's column of this name means something else
+            alike = places.get(fold(source), [])
+            exact = [position for position in alike if tidy(header[position]) == tidy(source)]
+            loose = [position for position in alike if tidy(header[position]) not in claimed]
+            candidates = exact if exact and name in renamed else sorted(exact + loose)
+            if len(candidates) > 1:
+                pick = f", or pick one with `rename: {{{source}: {name}}}`" if len(exact) == 1 else ""
+                raise UnreadableError(
+                    f"'{source}' is duplicated: columns {' and '.join(str(c + 1) for c in candidates[:5])} "
+                    "have that name.",
+                    f"Keep one of them{pick}.",
+                    column=name,
+                )
+            if candidates:
+                found[name] = candidates[0]
+        return found
+
+
+def check_size(rows: int, columns: int, needed: int) -> None:
+    for count, most, what, way_out in (
+        (columns, limits.COLUMNS, "columns", "Export only the columns that the study needs."),
+        (rows, limits.ROWS, "rows", "Send a random sample of the rows."),
+        (rows * needed, limits.CELLS, "cells in the study's columns", "Send a random sample of the rows."),
+    ):
+        if count > most:
+            raise UnreadableError(f"the file has more than the limit of {most:,} {what}.", way_out)
+
+
+def from_cells(cells: Sequence[Any]) -> RawColumn:
+    """A column from Python's values, of any types."""
+    plain = [as_cell(cell) for cell in cells]
+    numbers = np.array([np.nan if isinstance(cell, str) else cell for cell in plain], dtype=np.float64)
+    text = pa.array([cell if isinstance(cell, str) and cell else None for cell in plain], pa.large_string())
+    return RawColumn(numbers, text if text.null_count < len(text) else None)
+
+
+def as_cell(value: Any) -> Cell:
+    if value is None or value != value:
+        return ""
+    if isinstance(value, float) or (type(value) is int and abs(value) <= 2**53):
+        return float(value)
+    return value if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
+
+
+def widened(single: pa.Array) -> Floats:
+    """Single-precision numbers as the decimals they stand for: 1.1, and not 1.100000023841858."""
+    numbers: Floats = single.cast(pa.string()).cast(pa.float64()).to_numpy(zero_copy_only=False)
+    return numbers
+
+
+def damaged(kind: str) -> UnreadableError:
+    # The libraries' own messages may quote cells, so they are never passed on.
+    return UnreadableError(
+        f"the file is truncated or damaged: it cannot be read as {kind}.", "Export it and send it again."
+    )

@@ -1,0 +1,212 @@
+"""Where the table lies in a sheet or a text file: under a title, above notes, among empty rows."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow.compute as pc
+
+from data_contracts import limits
+from data_contracts.errors import UnreadableError
+from data_contracts.readers.cells import Cell, Mask, RawColumn, RawTable, Request
+from data_contracts.report import Note
+from data_contracts.words import GAP_WORDS, counted, first_rows, fold, listed
+
+HEAD_ROWS = limits.NOTE_ROWS + 50
+_NUMERIC = re.compile(r"[-+−]?[\d.,' ’]*(e[-+]?\d*)?")
+_TOTALS = re.compile(
+    r"(grand )?(totals?|totale|totaal|totalt|sum|summe|suma|somme|gesamt\w*|mean|average|median|moyenne|mittelwert"
+    r"|std|sd|count|合计|合計|итого):?"
+)
+
+
+@dataclass(frozen=True)
+class Header:
+    """`start` counts the rows before the data. `score` says how well the names fit the request."""
+
+    names: list[str]
+    start: int
+    score: float
+    above: int  # rows with a title in them
+
+
+@dataclass(frozen=True)
+class OddRow:
+    """A row with more or fewer cells than the others."""
+
+    number: int
+    cells: Sequence[str]
+
+
+def find_header(rows: Sequence[Sequence[Cell]], request: Request) -> Header | None:
+    """The first row that has the most of the study's names. With `columns`, the first row of data."""
+    texts = [[_text(cell) for cell in row] for row in rows[: limits.NOTE_ROWS + 1]]
+    filled = [sum(map(bool, row)) for row in texts]
+    if request.reading.columns:
+        return _given_header(texts, filled, list(request.reading.columns))
+    scores = [float(len(request.spellings.intersection(map(fold, row)))) for row in texts]
+    if request.everything:
+        # The names are not known, so a header is a full row without numbers.
+        most = max(filled, default=0)
+        scores = [
+            score + 1 - 1 / (1 + count) if count >= 0.6 * most and (score or not _has_number(row)) else 0
+            for score, count, row in zip(scores, filled, texts, strict=True)
+        ]
+        first = next((index for index, score in enumerate(scores) if score), 0)
+        scores = [score if score >= 1 or index == first else 0 for index, score in enumerate(scores)]
+    if not any(scores):
+        return None
+    index = scores.index(max(scores))
+    return Header(texts[index], index + 1, scores[index], sum(map(bool, filled[:index])))
+
+
+def no_header(request: Request, other_way: str) -> UnreadableError:
+    if request.reading.columns:
+        return UnreadableError(
+            f"`columns` lists {len(request.reading.columns)} names, and the rows have another number of cells.",
+            f"List every column of the file, in order, {other_way}.",
+        )
+    sought = (
+        "looks like a header" if request.everything else f"names a column such as {listed(request.names[:3])}"
+    )
+    return UnreadableError(
+        f"none of the first {limits.NOTE_ROWS} rows {sought}.",
+        f"If the file has no header row, list the site's `columns`. If its names differ, set `rename`, {other_way}.",
+    )
+
+
+def positions_to_read(header: Header, found: dict[str, int]) -> list[int]:
+    """The wanted columns, and the first ones, where notes, totals and identifiers stand."""
+    named = next((position for position, name in enumerate(header.names) if name), 0)
+    return sorted({0, named, *found.values()})
+
+
+def filled_rows(columns: Sequence[RawColumn]) -> Mask:
+    filled = np.zeros(len(columns[0]), dtype=bool)
+    for column in columns:
+        if column.numbers is not None:
+            filled |= ~np.isnan(column.numbers)
+        if column.text is not None:
+            lengths = pc.binary_length(pc.utf8_trim_whitespace(column.text)).fill_null(0)
+            filled |= lengths.to_numpy() > 0
+        if filled.all():
+            break
+    return filled
+
+
+def cut_out(
+    header: Header,
+    found: dict[str, int],
+    columns: dict[int, RawColumn],
+    rows: Sequence[int] | np.ndarray,
+    odd: Sequence[OddRow] = (),
+) -> tuple[RawTable, list[OddRow]]:
+    """The table without what surrounds it, and those odd rows that are not notes.
+
+    `columns` are by position, and have no empty rows.
+    """
+    numbers = np.asarray(rows, dtype=np.int64)
+    tail = np.arange(max(len(numbers) - limits.NOTE_ROWS, 0), len(numbers))
+    ends = {position: column.take(tail).cells() for position, column in columns.items()}
+    last = {int(numbers[row]): [cells[i] for cells in ends.values()] for i, row in enumerate(tail)}
+    for row in odd[-limits.NOTE_ROWS :]:
+        last[row.number] = [row.cells[position] if position < len(row.cells) else "" for position in columns]
+    body = np.unique(np.linspace(0, max(len(numbers) - 1, 0), min(len(numbers), 200)).astype(np.int64))
+    profiles = [_Profile(column.take(body).cells()) for column in columns.values()]
+    below, totals = [], []
+    for number in sorted(last, reverse=True)[: limits.NOTE_ROWS]:
+        if _is_total(last[number], profiles):
+            totals.append(number)
+        elif not _is_note(last[number], profiles):
+            break
+        below.append(number)
+    end = min(below, default=np.iinfo(np.int64).max)
+    repeats = _repeated_headers(header, columns, sorted(set(found.values())))
+    keep = np.flatnonzero((numbers < end) & ~repeats)
+    kept = {
+        name: columns[p] if len(keep) == len(numbers) else columns[p].take(keep) for name, p in found.items()
+    }
+    table = RawTable(kept, numbers[keep], header.names)
+    broken = [row for row in odd if row.number < end]
+    inside = int((numbers < end).sum())
+    empty = int(numbers[inside - 1]) - header.start - inside if inside and not broken else 0
+    for count, what in (
+        (header.above, "above the header"),
+        (len(below), "below the table"),
+        (int(repeats.sum()), "repeating the header"),
+        (empty, "left empty"),
+    ):
+        if count:
+            table.notes.append(Note(kind="ignored", message=f"{counted(count, 'row')} {what}", count=count))
+    if totals:
+        table.warnings.append(
+            f"{counted(len(totals), 'row')} of totals under the table {first_rows(sorted(totals))} left out."
+        )
+    return table, broken
+
+
+class _Profile:
+    """What a column's cells are like, to tell a row of data from a note."""
+
+    def __init__(self, cells: Sequence[Cell]) -> None:
+        self.words = [word for cell in cells if (word := fold(_text(cell))) not in GAP_WORDS]
+        self.numeric = 2 * sum(map(_is_numeric, self.words)) >= len(self.words)
+        self.shapes = [_shape(word) for word in self.words]
+
+    def fits(self, cell: Cell) -> bool:
+        word = fold(_text(cell))
+        if word in GAP_WORDS or (self.numeric and _is_numeric(word)):
+            return True
+        # A row that was cut short ends in the start of a value. A note may itself be among the samples.
+        return not self.numeric and sum(shape.startswith(_shape(word)) for shape in self.shapes) > 1
+
+
+def _is_note(cells: Sequence[Cell], profiles: Sequence[_Profile]) -> bool:
+    fits = [profile.fits(cell) for cell, profile in zip(cells, profiles, strict=True) if _text(cell)]
+    return not fits or (not fits[0] and 2 * sum(fits) < len(cells))
+
+
+def _is_total(cells: Sequence[Cell], profiles: Sequence[_Profile]) -> bool:
+    word = fold(_text(cells[0]))
+    return bool(_TOTALS.fullmatch(word)) and profiles[0].words.count(word) <= 1
+
+
+def _repeated_headers(header: Header, columns: dict[int, RawColumn], positions: Sequence[int]) -> Mask:
+    """Files that were joined end to end keep their headers."""
+    same = np.full(len(columns[0]), bool(positions))
+    for position in positions:
+        text = columns[position].text
+        if text is None or _is_numeric(header.names[position]) or not same.any():
+            return np.zeros_like(same)
+        equal = pc.equal(pc.utf8_trim(text, " \ufeff"), header.names[position])
+        same &= equal.fill_null(False).to_numpy(zero_copy_only=False)
+    return same
+
+
+def _given_header(texts: list[list[str]], filled: list[int], names: list[str]) -> Header | None:
+    for index, row in enumerate(texts):
+        is_title = filled[index] == 1 and len(names) > 1 and not _has_number(row)
+        if not filled[index] or is_title:
+            continue
+        if len(row) < len(names) or any(row[len(names) :]):
+            return None
+        is_header = list(map(fold, row[: len(names)])) == list(map(fold, names))
+        return Header(names, index + is_header, 1.0, sum(map(bool, filled[:index])))
+    return None
+
+
+def _text(cell: Cell) -> str:
+    return cell.strip() if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def _is_numeric(word: str) -> bool:
+    return bool(_NUMERIC.fullmatch(word)) or word.lstrip("+-") in ("inf", "infinity")
+
+
+def _has_number(row: Sequence[str]) -> bool:
+    return any(cell[-1:].isdigit() and _is_numeric(cell) for cell in row)
+
+
+def _shape(word: str) -> str:
+    return re.sub(r"\d", "9", word)

@@ -1,0 +1,112 @@
+"""SAS, SPSS and Stata, through pyreadstat, which also turns user-defined missing values into gaps."""
+
+import io
+import threading
+from dataclasses import replace
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from data_contracts.errors import UnreadableError
+from data_contracts.readers.cells import (
+    RawColumn,
+    RawTable,
+    Request,
+    as_cell,
+    check_size,
+    damaged,
+    from_cells,
+    widened,
+)
+from data_contracts.report import Note
+
+_ONE_AT_A_TIME = threading.Lock()  # pyreadstat keeps the open file in a global
+
+
+def read_spss(file: IO[bytes], request: Request) -> RawTable:
+    return _read("read_sav", "SPSS", file, request)[0]
+
+
+def read_stata(file: IO[bytes], request: Request) -> RawTable:
+    return _read("read_dta", "Stata", file, request)[0]
+
+
+def read_sas(file: IO[bytes], request: Request) -> RawTable:
+    table, metadata = _read("read_sas7bdat", "SAS", file, request)
+    formats: dict[str, Any] = {}
+    for path in request.catalogs:
+        with path.open("rb") as catalog:
+            formats |= _call("read_sas7bcat", "a SAS catalog", catalog)[1].value_labels
+    for name, position in request.locate(table.header).items():
+        if labels := formats.get(metadata.variable_to_label.get(table.header[position])):
+            table.columns[name] = replace(table.columns[name], labels=_labels(labels))
+    return table
+
+
+def read_transport(file: IO[bytes], request: Request) -> RawTable:
+    """The format states no number of rows, so a cut shows only as a broken last row."""
+    table, metadata = _read("read_xport", "SAS transport", file, request)
+    file.seek(0)
+    start = file.read(2**22).find(b"HEADER RECORD*******OBS") + 80
+    size = file.seek(0, io.SEEK_END)
+    file.seek(size - (size - start) % sum(metadata.variable_storage_width.values()))
+    if size % 80 or file.read().strip(b" \0"):
+        raise damaged("SAS transport")
+    return table
+
+
+def _read(function: str, kind: str, file: IO[bytes], request: Request) -> tuple[RawTable, Any]:
+    encodings = [request.reading.encoding] if request.reading.encoding else [None, "cp1252"]
+    for encoding in encodings:
+        try:
+            table, metadata = _read_as(function, kind, file, request, encoding)
+        except UnicodeError:
+            continue
+        if encoding != encodings[0]:
+            table.encoding_guessed = True
+            table.notes.append(Note(kind="detected", message=f"encoding: {encoding}"))
+        return table, metadata
+    raise UnreadableError("the file's text cannot be decoded.", "Set the site's `encoding`.")
+
+
+def _read_as(
+    function: str, kind: str, file: IO[bytes], request: Request, encoding: str | None
+) -> tuple[RawTable, Any]:
+    metadata = _call(function, kind, file, metadataonly=True, encoding=encoding)[1]
+    header = metadata.column_names
+    found = request.locate(header)
+    stated = max(metadata.number_rows or 0, 0)
+    check_size(stated, len(header), len(found))
+    wanted = [header[position] for position in sorted(set(found.values()))] or header[:1]
+    frame, read = _call(function, kind, file, usecols=wanted, encoding=encoding)
+    if len(frame) < stated:
+        raise damaged(kind)
+    columns = {}
+    for name, position in found.items():
+        values = frame[header[position]]
+        if values.dtype.kind not in "fiu":
+            column = from_cells(values.tolist())
+        elif metadata.readstat_variable_types[header[position]] == "float":
+            column = RawColumn(widened(pa.array(values.to_numpy(np.float32))))
+        else:
+            column = RawColumn(values.to_numpy(np.float64))
+        columns[name] = replace(column, labels=_labels(read.variable_value_labels.get(header[position], {})))
+    return RawTable(columns, np.arange(1, len(frame) + 1), header), metadata
+
+
+def _call(function: str, kind: str, file: IO[bytes], **options: Any) -> Any:
+    import pyreadstat
+
+    file.seek(0)
+    try:
+        with _ONE_AT_A_TIME:
+            return getattr(pyreadstat, function)(file, **options)
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, OverflowError, ValueError) as error:
+        if "encoding" in options and (isinstance(error, UnicodeError) or "encoding" in str(error)):
+            raise UnicodeError from None
+        raise damaged(kind) from None
+
+
+def _labels(labels: dict[Any, Any]) -> dict[Any, str]:
+    return {as_cell(code): str(label) for code, label in labels.items()}

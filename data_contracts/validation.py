@@ -1,0 +1,298 @@
+"""Hold one site's delivery against its contract."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from data_contracts import suite
+from data_contracts.contract import Contract, Term, contract_for
+from data_contracts.convert import UNKNOWN, Converted
+from data_contracts.errors import StudyError, UnreadableError
+from data_contracts.findings import Findings, unreadable
+from data_contracts.gather import CATALOG, Gatherer, Part
+from data_contracts.readers.cells import Integers, Mask
+from data_contracts.report import Check, Note, Problem, SiteReport
+from data_contracts.sentinels import likely_sentinels
+from data_contracts.study import Study, matching_files, relative_name, site_files
+from data_contracts.suite import Rule, Verdict
+from data_contracts.words import counted, fold
+
+
+@dataclass(frozen=True, eq=False)
+class Delivery:
+    """A site's usable rows, or None if its contract is broken, and the record of the checks.
+
+    `row_numbers` has each kept row's number in its file. Files follow one another as in `report.files`.
+    """
+
+    table: pd.DataFrame | None
+    row_numbers: Integers
+    suite: dict[str, Any]
+    results: dict[str, Any]
+    report: SiteReport
+
+
+def validate_site(study: Study, site: str, *, show_values: bool = False) -> Delivery:
+    """Read a site's files and run its suite. Bad data never raises: it is in `report.problems`."""
+    if not study.features:
+        raise StudyError("features: the study's features are not known yet. List them in the study file.")
+    gatherer = Gatherer(contract := contract_for(study, site))
+    parts, problems = read_parts(study, gatherer)
+    report = SiteReport(
+        site=site,
+        role=contract.role,
+        files=tuple(relative_name(study, file) for file in site_files(study, site)),
+        problems=tuple(problems),
+    )
+    if parts:
+        return _Validation(gatherer, parts, show_values).deliver(report)
+    suite_json, results, _ = suite.run_suite(contract, [])
+    checks = [
+        Check(column=r.column, check=r.check, status="not_applicable") for r in suite.rules_for(contract)
+    ]
+    report = report.model_copy(update={"checks": (_readable(report, 0), *checks)})
+    return Delivery(None, np.empty(0, np.int64), suite_json, results, report)
+
+
+def read_parts(
+    study: Study, gatherer: Gatherer, *, everything: bool = False
+) -> tuple[list[Part], list[Problem]]:
+    """The files that can be read, and a problem for each that cannot."""
+    contract = gatherer.contract
+    way_out = (
+        f"Put the delivery there, or correct sites.{contract.site}.path, which starts at the study file."
+    )
+    problems = [
+        Problem(site=contract.site, file=pattern, message="there is no such file.", way_out=way_out)
+        for pattern in contract.path
+        if not matching_files(study.folder, pattern)
+    ]
+    files, parts = site_files(study, contract.site), []
+    for file in [file for file in files if file.suffix.lower() != CATALOG] or files:
+        name = relative_name(study, file)
+        try:
+            parts.append(Part(name, gatherer.read(file, files, everything=everything)))
+            problems += [unreadable(contract, name, fault) for fault in parts[-1].table.faults]
+        except UnreadableError as error:
+            problems.append(unreadable(contract, name, error))
+    return parts, problems
+
+
+class _Validation:
+    """Great Expectations gives the verdicts. For a failed one, the rows are found here."""
+
+    def __init__(self, gatherer: Gatherer, parts: Sequence[Part], show_values: bool) -> None:
+        self.contract: Contract = gatherer.contract
+        self.parts = parts
+        self.findings = Findings(gatherer, parts, show_values)
+        self.declared = {term.name: term for term in self.contract.terms}
+        self.terms = {term.name: gatherer.settle(term, parts) for term in self.contract.terms}
+        for part in parts:
+            gatherer.convert(part, list(self.terms.values()))
+        self.rows = sum(len(part.table.rows) for part in parts)
+        joined = {
+            n: _join([p.columns[n] for p in parts]) for n in self.terms if all(n in p.columns for p in parts)
+        }
+        # An empty column is as good as absent.
+        self.columns = {name: c for name, c in joined.items() if not (self.rows and c.gaps.all())}
+        self.gaps = {name: c.gaps for name, c in self.columns.items() if not self.terms[name].nullable}
+        self.dropped = np.logical_or.reduce([np.zeros(self.rows, dtype=bool), *self.gaps.values()])
+        self.strays: dict[str, Mask] = {
+            name: np.concatenate([p.strays.get(name, np.zeros(len(p.table.rows), dtype=bool)) for p in parts])
+            for name in self.contract.missing
+        }
+
+    def deliver(self, report: SiteReport) -> Delivery:
+        rules = suite.rules_for(self.contract)
+        runnable = [rule for rule in rules if self._applies(rule, whole=not report.problems)]
+        frame = self._frame()
+        # A column with words in it fails as to its type, and its numbers are still checked for their range.
+        as_sent = frame.head(1).astype({name: object for name in self.columns if self._misread(name).any()})
+        of_form = [rule for rule in runnable if rule.check in (suite.PRESENT, suite.NUMERIC)]
+        of_values = [rule for rule in runnable if rule.check not in (suite.PRESENT, suite.NUMERIC)]
+        suite_json, results, verdicts = suite.run_suite(
+            self.contract, [(as_sent, of_form), (frame, of_values)]
+        )
+        problems, checks = list(report.problems), [_readable(report, self.rows)]
+        for rule in rules:
+            verdict = verdicts.get((rule.check, rule.column))
+            checks.append(self._check(rule, verdict))
+            if verdict is not None and not verdict.passed:
+                if not (explained := list(self._explain(rule))):
+                    raise RuntimeError(f"The check '{rule.check}' failed, and no row shows why.")
+                problems += explained
+        problems += self._other_problems(verdicts)
+        kept = np.empty(0, np.int64) if problems else np.flatnonzero(~self.dropped)
+        counts = {"rows_read": self.rows, "rows": len(kept), "dropped_rows": int(self.dropped.sum())}
+        found = {"problems": problems, "checks": checks, "warnings": self._warnings(), "notes": self._notes()}
+        report = report.model_copy(update=counts | {key: tuple(items) for key, items in found.items()})
+        numbers = np.concatenate([part.table.rows for part in self.parts])[kept]
+        return Delivery(None if problems else self._table(kept), numbers, suite_json, results, report)
+
+    def _applies(self, rule: Rule, *, whole: bool) -> bool:
+        if rule.column is None:
+            return whole if rule.check == suite.ENOUGH else self.rows > 0
+        if rule.check == suite.PRESENT:
+            return True
+        if rule.check in (suite.NUMERIC, suite.IN_RANGE) and self.terms[rule.column].type != "number":
+            return False
+        return self.rows > 0 and (rule.check == suite.ABSENT or rule.column in self.columns)
+
+    def _frame(self) -> pd.DataFrame:
+        """What the suite runs on. Unknown categories and stray values are there as marks, not as they were."""
+        data: dict[str, Any] = {}
+        for name, column in self.columns.items():
+            if (values := self.declared[name].values) is None:
+                data[name] = column.values
+            else:
+                other = "?" * (1 + max(len(str(value)) for value in values))
+                # UNKNOWN and GAP are -2 and -1, and so index the last two.
+                data[name] = pd.Series(
+                    np.array([*values, other, None], dtype=object)[column.values], dtype=object
+                )
+        data |= {name: np.where(mask, 1.0, np.nan) for name, mask in self.strays.items()}
+        data[suite.usable_column(self.contract)] = np.where(self.dropped, np.nan, 1.0)
+        return pd.DataFrame(data, copy=False)
+
+    def _misread(self, name: str) -> Mask:
+        return self.columns[name].unreadable | self.columns[name].ambiguous
+
+    def _check(self, rule: Rule, verdict: Verdict | None) -> Check:
+        if verdict is None:
+            return Check(column=rule.column, check=rule.check, status="not_applicable")
+        failing = verdict.failing or 0
+        if rule.check == suite.NUMERIC and rule.column is not None:
+            failing = int(self._misread(rule.column).sum())
+        elif rule.check == suite.PRESENT and not verdict.passed:
+            failing = self.rows
+        return Check(
+            column=rule.column,
+            check=rule.check,
+            status="passed" if verdict.passed else "failed",
+            rows_checked=self.rows if verdict.checked is None else verdict.checked,
+            rows_failing=failing,
+        )
+
+    def _explain(self, rule: Rule) -> Iterable[Problem]:
+        findings, name = self.findings, rule.column
+        if name is None:
+            if rule.check == suite.ENOUGH:
+                return [findings.too_few(int((~self.dropped).sum()))]
+            return findings.incomplete(self.gaps, self.dropped)
+        if rule.check == suite.ABSENT:
+            return findings.strays(name, self.strays[name])
+        if rule.check == suite.PRESENT:
+            return findings.absent(self.terms[name])
+        if rule.check == suite.NUMERIC:
+            return self._misreadings(name)
+        if rule.check == suite.IN_RANGE:
+            return findings.out_of_range(self.terms[name], self.columns[name].values)
+        return findings.undeclared(self.terms[name], self.columns[name].values == UNKNOWN)
+
+    def _misreadings(self, name: str) -> list[Problem]:
+        term, column = self.terms[name], self.columns[name]
+        return [
+            *self.findings.not_numbers(term, column.unreadable),
+            *self.findings.ambiguous(term, column.ambiguous),
+        ]
+
+    def _other_problems(self, verdicts: dict[tuple[str, str | None], Verdict]) -> Iterable[Problem]:
+        """Doubts about reading a category, which no expectation states."""
+        for name, column in self.columns.items():
+            if (suite.NUMERIC, name) not in verdicts:
+                yield from self._misreadings(name)
+            term = self.terms[name]
+            if term.values is None or self.declared[name].values is not None:
+                continue
+            doubtful = [UNKNOWN]
+            if term.part != "cluster":
+                folded = [fold(str(value)) for value in term.values]
+                counts, sizes = (
+                    Counter(folded),
+                    np.bincount(column.values[column.values >= 0].astype(np.int64)),
+                )
+                commonest = {folded[index]: index for index in np.argsort(sizes, kind="stable")}
+                doubtful += [
+                    i for i, word in enumerate(folded) if counts[word] > 1 and commonest.get(word) != i
+                ]
+            way_out = "Write each value in one way, or list the column's `values` in the study file."
+            fact = f"'{name}' has a value that is also written in another way"
+            yield from self.findings.in_rows(np.isin(column.values, doubtful), name, fact, way_out)
+
+    def _warnings(self) -> Iterable[str]:
+        site = self.contract.site
+        for part in self.parts:
+            yield from (f"{site} ({part.name}): {warning}" for warning in part.table.warnings)
+        guessed = any(part.table.encoding_guessed for part in self.parts)
+        for name, column in self.columns.items():
+            term = self.terms[name]
+            if term.type == "number" and self.findings.gatherer.rules(name).comparison is None:
+                fact = f"'{name}' has a likely sentinel value, a customary code far from the other values,"
+                way_out = f"If it stands for a gap, list it in {self.findings.setting('missing_codes')}."
+                suspects = likely_sentinels(
+                    _unscaled(column.values, self.findings.gatherer.rules(name).scale)
+                )
+                for found in self.findings.in_rows(suspects, name, fact, way_out):
+                    yield f"{site} ({found.file}): {found.message} {found.way_out}"
+            elif guessed and self.declared[name].values is None and not str(term.values).isascii():
+                yield (
+                    f"{site}: the accents in '{name}' rest on a guess of the encoding. "
+                    f"Set {self.findings.setting('encoding')}."
+                )
+
+    def _notes(self) -> Iterable[Note]:
+        for part in self.parts:
+            yield from (note.model_copy(update={"file": part.name}) for note in part.table.notes)
+        for name, mask in self.strays.items():
+            if count := int(mask.sum()):
+                message = f"'{name}': {counted(count, 'stray value')} in the missing block"
+                yield Note(kind="ignored", column=name, count=count, message=message)
+        for name, mask in self.gaps.items():
+            if count := int(mask.sum()):
+                message = f"{counted(count, 'row')} with a gap in '{name}'"
+                yield Note(kind="dropped", column=name, count=count, message=message)
+
+    def _table(self, kept: Integers) -> pd.DataFrame:
+        columns = {
+            name: _final(self.terms[name], column.values[kept]) for name, column in self.columns.items()
+        }
+        return pd.DataFrame(columns, copy=False)
+
+
+def _readable(report: SiteReport, rows: int) -> Check:
+    return Check(
+        column=None,
+        check="files can be read",
+        status="failed" if report.problems else "passed",
+        rows_checked=rows + (failing := sum(problem.count or 0 for problem in report.problems)),
+        rows_failing=failing,
+    )
+
+
+def _join(pieces: Sequence[Converted]) -> Converted:
+    if len(pieces) == 1:
+        return pieces[0]
+    fields = ("values", "gaps", "unreadable", "ambiguous")
+    values, gaps, wrong, ambiguous = (np.concatenate([getattr(p, name) for p in pieces]) for name in fields)
+    return Converted(values, gaps, wrong, ambiguous, {})
+
+
+def _unscaled(values: Any, scale: Any) -> Any:
+    return values if scale is None else np.round((values - scale.offset) / scale.factor, 8)
+
+
+def _final(term: Term, values: Any) -> Any:
+    """Numbers as they are, and categories as plain columns of their values."""
+    if term.values is None:
+        return values
+    if isinstance(term.values[0], str):
+        return pd.array([*term.values, None], dtype="str").take(values)
+    if (values >= 0).all():
+        return np.array(term.values)[values]
+    if isinstance(term.values[0], bool):
+        return np.array([*term.values, None], dtype=object)[values]
+    return np.array([*term.values, np.nan])[values]
