@@ -15,18 +15,24 @@ from fushap_lib.schema import Schema
 from fushap_lib.scoring import libraries, pipelines
 from fushap_lib.scoring.checks import agree
 from fushap_lib.scoring.coalitions import PAPER_DRAWS, Coalitions, Enumeration
+from fushap_lib.scoring.columns import Columns
+from fushap_lib.scoring.conditional import Conditional
 from fushap_lib.scoring.game import Game, Marginal, Removal
 from fushap_lib.scoring.linear import Linear, LinearModel
 from fushap_lib.scoring.losses import SquaredError, make_loss
 from fushap_lib.scoring.model import Model
 from fushap_lib.scoring.sampling import DRAWS, Sampling
 from fushap_lib.scoring.scorer import Price, Scorer
+from fushap_lib.scoring.trees import TreePlan, Trees, read_forest
 from fushap_lib.scoring.work import Path
 from fushap_lib.seeds import generator
 
 _POOL_ROWS = 32_768  # the background rows that sampled paths draw from
 _POOL_ENTRIES = 2**25
 _PROBE_ROWS = 256
+_WIDEST_CUT = 4096  # columns
+_USUAL_ROWS = 5000
+_INSTANT_SECONDS = 0.3  # exact scores are worth this much, however cheap sampling would be
 _LEAST_PAIRS = 6000  # about what sampling spends on a small table
 _CALL_SECONDS = 1e-6  # for a model whose cost is unknown
 _MOST_ENUMERATED = 24  # players: each row holds the worth of all their coalitions
@@ -39,7 +45,7 @@ def make_scorer(
     options: Options,
     *,
     absent: Sequence[str] = (),
-    rows: int = 5000,
+    rows: int | None = None,
 ) -> Scorer:
     """The scorer for a model. The same arguments give the same scorer in any process.
 
@@ -82,9 +88,10 @@ class _Choice:
         schema: Schema,
         options: Options,
         absent: Sequence[str],
-        rows: int,
+        rows: int | None,
     ) -> None:
-        self.background, self.schema, self.options, self.rows = background, schema, options, rows
+        self.background, self.options = background, options
+        self.announced, self.rows = rows, rows or _USUAL_ROWS
         self.notes: list[str] = []
         self.price: Price | None = None
         self.model = Model(model, background, schema, options)
@@ -93,116 +100,143 @@ class _Choice:
         self.owners = np.array([owner_of.get(name, -1) for name in self.model.columns.names], dtype=np.int64)
         self.players = len(active)
         self.probe = self._subsample(_PROBE_ROWS)
-        self.expected = self.model.predict(self.probe)
+        columns = self.model.columns
+        self.mixtures = columns.table(self._mix(columns.matrix(self.probe), self.owners), columns.names)
+        self.expected = self.model.predict(self.mixtures)
         self.loss = make_loss(options.loss, self.model.classes is not None, self.expected.mean(axis=0))
         self.call_seconds = _CALL_SECONDS
-        self.cut = self._checked_cut() if options.removal == "marginal" else None
+        self.cut = self._checked_cut()
 
     def path(self) -> Path:
         options = self.options
-        if options.coalitions is not None and self.players:
+        if not self.players:
+            return Enumeration(self._game(), self.loss)
+        if options.coalitions is not None:
             self.notes.append(
                 f"Rows share {options.coalitions:,} sampled coalitions and their complements, with "
                 f"{min(PAPER_DRAWS, len(self.background))} background rows for each prediction. The error of "
                 "sampling those coalitions is not in the intervals."
             )
-            rng = generator(options.seed, "row_scores", "coalitions")
-            return Coalitions(self._game(_POOL_ROWS), self.loss, options.coalitions, rng)
-        if (fast := self._linear()) is not None:
+            return Coalitions(self._game(), self.loss, options.coalitions, self._rng("coalitions"))
+        if (fast := self._linear() or self._trees()) is not None:
             return fast
         if options.exact:
-            self.price = self._enumeration_price()
-            self.price.check(1)
-            return Enumeration(self._game(len(self.background)), self.loss)
+            self._demand(self._enumeration_price(), self.players <= _MOST_ENUMERATED)
+            return Enumeration(self._game(), self.loss)
         if self._enumeration_calls() * self.rows <= self._sampling_calls():
-            return Enumeration(self._game(_POOL_ROWS), self.loss)
-        return Sampling(self._game(_POOL_ROWS), self.loss)
+            return Enumeration(self._game(), self.loss)
+        return Sampling(self._game(), self.loss)
+
+    def _rng(self, purpose: str) -> np.random.Generator:
+        return generator(self.options.seed, "row_scores", purpose)
 
     def _subsample(self, most: int) -> pd.DataFrame:
         if len(self.background) <= most:
             return self.background
-        rng = generator(self.options.seed, "row_scores", "background")
-        return self.background.iloc[np.sort(rng.choice(len(self.background), most, replace=False))]
+        chosen = self._rng("background").choice(len(self.background), most, replace=False)
+        return self.background.iloc[np.sort(chosen)]
 
     def _enumeration_calls(self) -> int:
+        """For each row."""
         return int((2**self.players - 1 - int((self.owners >= 0).all())) * len(self.background))
 
     def _sampling_calls(self) -> int:
+        """For all rows."""
         return max(3 * self.rows // 2, _LEAST_PAIRS) * 2 * max(self.players - 1, 1) * DRAWS
 
     def _enumeration_price(self) -> Price:
-        calls = self._enumeration_calls()
+        calls, players, size = self._enumeration_calls(), self.players, len(self.background)
+        return Price(
+            lambda rows: (
+                f"{Decimal(calls * rows):.2g} model calls (2^{players} coalitions × {size:,} background rows "
+                f"× {rows:,} to be scored)"
+            ),
+            min(calls, 10**200) * self.call_seconds,
+        )
 
-        def work(rows: int) -> str:
-            return (
-                f"{Decimal(calls * rows):.2g} model calls (2^{self.players} coalitions × "
-                f"{len(self.background):,} background rows × {rows:,} to be scored)"
-            )
-
-        price = Price(work, min(calls, 10**200) * self.call_seconds)
-        if self.players > _MOST_ENUMERATED:
-            price.check(self.rows)
-            raise OptionError(f"'exact' would cost {work(self.rows)}. Leave it out, or use 'groups'.")
-        return price
+    def _demand(self, price: Price, fits: bool) -> None:
+        """Refuse before any set-up if exact scores are hopeless for even one row, or for the rows announced."""
+        self.price = price
+        price.check(self.announced or 1)
+        if not fits:
+            raise OptionError(f"'exact' would cost {price.work(self.rows)}. Leave it out, or use 'groups'.")
 
     def _checked_cut(self) -> pipelines.Cut | None:
         """The model's cut, if mixing rows after its head predicts the same as mixing them before."""
-        if not libraries.kind(self.model.source):
+        if self.options.removal != "marginal" or not libraries.kind(self.model.source):
             return None
         try:
             cut = pipelines.cut(self.model, self.owners)
             if not cut.head:
                 return cut
-            if len(cut.owners) * min(len(self.background), 1024) > _POOL_ENTRIES // 8:
+            if len(cut.owners) > _WIDEST_CUT:
                 return None
-            columns, matrix = self.model.columns, self.model.columns.matrix(self.probe)
-            before = self.model.predict_matrix(self._mixture(matrix, self.owners), columns)
-            after = cut.predictor()(self._mixture(cut.matrix(self.probe), cut.owners), columns)
+            after = cut.predictor()(self._mix(cut.matrix(self.probe), cut.owners), self.model.columns)
         except (AttributeError, IndexError, TypeError, ValueError):  # such as words among the head's outputs
             return None
-        if agree(after, before):
+        if agree(after, self.expected):
             return cut
         self.notes.append(
             "The Pipeline's transforms do not act on each column alone, so it was called whole."
         )
         return None
 
-    def _mixture(self, matrix: FloatArray, owners: IntArray) -> FloatArray:
+    def _mix(self, matrix: FloatArray, owners: IntArray) -> FloatArray:
         """The probe's rows, each with a random half of its players from the row before."""
-        rng = generator(self.options.seed, "row_scores", "probe")
-        kept = rng.random((self.players + 1, matrix.shape[1])) < 0.5
+        kept = self._rng("probe").random((self.players + 1, matrix.shape[1])) < 0.5
         return np.where(kept[owners], matrix, np.roll(matrix, 1, axis=1))
+
+    def _reproduces(self, predictions: FloatArray, parts: str) -> bool:
+        if not (same := agree(predictions, self.expected)):
+            self.notes.append(f"The model's {parts} do not add up to its predictions, so they were not used.")
+        return same
 
     def _linear(self) -> Path | None:
         if self.cut is None or not isinstance(self.loss, SquaredError) or not LinearModel.fits(self.cut):
             return None
         linear = LinearModel(self.cut)
-        if agree(linear.predict(self.cut.matrix(self.probe)), self.expected):
-            return Linear(linear, self.background, self.players, self.loss)
-        self.notes.append("The model's coefficients do not reproduce its predictions, so they were not used.")
-        return None
+        if not self._reproduces(linear.predict(self.cut.matrix(self.mixtures)), "coefficients"):
+            return None
+        return Linear(linear, self.background, self.players, self.loss)
 
-    def _game(self, most: int) -> Game:
-        model, cut = self.model, self.cut
-        use_cut = cut is not None and (bool(cut.head) or not model.columns.levels)
-        owners = cut.owners if cut is not None and use_cut else self.owners
+    def _trees(self) -> Path | None:
+        if self.cut is None or (forest := read_forest(self.cut)) is None:
+            return None
+        if not self._reproduces(forest.predict(forest.encode(self.mixtures)), "trees"):
+            return None
+        plan = TreePlan(forest, self.players, self.loss)
+        self.call_seconds, size = plan.call_seconds, len(self.background)
+        calls = min(self._enumeration_calls(), 10**200) * self.rows
         if not self.options.exact:
-            most = min(most, _POOL_ENTRIES // len(owners))
-        if cut is not None and use_cut:
-            matrix, call = cut.matrix(self._subsample(most)), cut.predictor()
-            marginal = Marginal(matrix, owners)
-            return Game(
-                model, lambda t, _: cut.matrix(t), call, matrix, owners, self.players, marginal, False
-            )
-        matrix = model.columns.matrix(self._subsample(most))
+            calls = min(calls, self._sampling_calls())
+            affordable = int(calls * self.call_seconds / (3 * plan.background_seconds))
+            size = min(size, max(affordable, _POOL_ROWS))
+        seconds = plan.setup_seconds + size * plan.background_seconds + self.rows * plan.row_seconds
+        if not plan.feasible or seconds > max(calls * self.call_seconds, _INSTANT_SECONDS):
+            return None
+        if self.options.exact:
+            leaves = len(plan.leaves.node)
+            self._demand(Price(lambda rows: f"{leaves:,} leaves × {rows:,} rows", plan.row_seconds), True)
+        return Trees(plan, self.model, self._subsample(size))
+
+    def _game(self) -> Game:
+        model, cut = self.model, self.cut
+        if cut is not None and not cut.head and model.columns.levels:
+            cut = None  # the model encodes its categories itself
+        owners = self.owners if cut is None else cut.owners
+        most = len(self.background) if self.options.exact else min(_POOL_ROWS, _POOL_ENTRIES // len(owners))
+
+        def encode(table: pd.DataFrame, columns: Columns) -> FloatArray:
+            return columns.matrix(table) if cut is None else cut.matrix(table)
+
+        matrix = encode(self._subsample(most), model.columns)
         removal: Removal = Marginal(matrix, owners)
-        return Game(
-            model,
-            lambda t, c: c.matrix(t),
-            model.predict_matrix,
-            matrix,
-            owners,
-            self.players,
-            removal,
-            False,
-        )
+        if self.options.removal == "conditional":
+            removal = Conditional(matrix, owners, model.columns, self._rng("donors"))
+            self.notes.append(
+                "Absent features were drawn given the present ones, by a sampler fitted on the background. "
+                "The error of that fit is not in the intervals."
+            )
+        call = model.predict_matrix if cut is None else cut.predictor()
+        threads = libraries.gains_from_threads(model.source)
+        return Game(model, encode, call, matrix, owners, self.players, removal, threads)

@@ -5,16 +5,18 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
 from fushap_lib.errors import ModelError
 
 _ENCODERS = ("OneHotEncoder", "OrdinalEncoder", "TargetEncoder")
-_PROBABILITY_OBJECTIVES = ("binary", "multiclass", "multiclassova", "binary:logistic", "multi:softprob")
+_BINARY_OBJECTIVES = ("binary", "binary:logistic")
 
 
 def library(model: Any) -> str:
-    """ "xgboost", "lightgbm", "sklearn", or "" for anything else."""
+    """The package that a model's class comes from or builds on, if it is one of the three."""
     packages = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
     return next((name for name in ("xgboost", "lightgbm", "sklearn") if name in packages), "")
 
@@ -43,6 +45,23 @@ def steps(model: Any) -> list[Any]:
         return [model]
     parts = [step for _, step in model.steps if step is not None and not isinstance(step, str)]
     return [inner for step in parts for inner in steps(step)]
+
+
+def gains_from_threads(model: Any) -> bool:
+    """Whether to call a model from several threads. Boosters have their own, and users' code may be unsafe."""
+    last = steps(model)[-1]
+    if library(last) != "sklearn" or not kind(last) or kind(last).startswith("HistGradientBoosting"):
+        return False
+    parts = [part for step in steps(model) for part in (step, *_parameters(step))]
+    return not any((callable(part) or hasattr(part, "fit")) and not _is_sklearns(part) for part in parts)
+
+
+def _parameters(step: Any) -> Iterable[Any]:
+    return step.get_params(deep=True).values() if kind(step) else ()
+
+
+def _is_sklearns(part: Any) -> bool:
+    return isinstance(part, np.ufunc | type) or (library(part) == "sklearn" and bool(kind(part)))
 
 
 def booster(model: Any) -> Any:
@@ -103,12 +122,12 @@ def predictor(model: Any) -> tuple[Callable[[Any], Any], bool]:
     """The call that predicts, and whether the model says that it returns probabilities."""
     if kind(model) == "Booster":
         aim = objective(model)
-        if aim in ("multi:softmax", "binary:hinge", "binary:logitraw"):
+        if aim in ("binary:hinge", "binary:logitraw"):
             raise ModelError(
                 f"The model's objective, {aim}, gives no probabilities. Pass a function that returns them."
             )
         call = model.predict if library(model) == "lightgbm" else _xgboost_predictor(model)
-        return call, aim in _PROBABILITY_OBJECTIVES
+        return call, aim in _BINARY_OBJECTIVES
     if hasattr(model, "predict_proba"):
         return model.predict_proba, True
     if hasattr(model, "classes_"):
@@ -138,6 +157,10 @@ def _xgboost_predictor(trained: Any) -> Callable[[Any], Any]:
     if json.loads(trained.save_config())["learner"]["gradient_booster"]["name"] == "gblinear":
         return lambda table: trained.predict(DMatrix(table))
     rounds = (0, boosting_rounds(trained))
+    if objective(trained) == "multi:softmax":  # would return classes
+        return lambda table: special.softmax(
+            trained.inplace_predict(table, iteration_range=rounds, predict_type="margin"), axis=1
+        )
     return lambda table: trained.inplace_predict(table, iteration_range=rounds)
 
 

@@ -1,0 +1,138 @@
+"""One form for the trees of all three libraries."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from fushap_lib.arrays import BoolArray, FloatArray, IntArray
+from fushap_lib.scoring.work import compiled
+
+_NEAR_ZERO = float(np.float32(1e-35))  # LightGBM's
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Nodes, the root first. A row goes left if it is at most the threshold, or in the node's set of codes.
+
+    Attributes:
+        left: negative at a leaf.
+        value: (nodes, k), read at the leaves.
+        gap_left: where a gap goes.
+        zero_is_gap: whether a zero goes there too.
+        sets: for the nodes that split on a category, the codes that go left, as 32 bits to a word.
+    """
+
+    left: NDArray[Any]
+    right: NDArray[Any]
+    column: NDArray[Any]
+    threshold: NDArray[Any]
+    gap_left: NDArray[Any]
+    value: NDArray[Any]
+    zero_is_gap: BoolArray | None = None
+    sets: Mapping[int, NDArray[np.uint32]] = field(default_factory=dict)
+
+
+class Nodes(NamedTuple):
+    """Trees laid end to end. Tree t has the nodes from starts[t] up to starts[t + 1]."""
+
+    starts: IntArray
+    left: IntArray
+    right: IntArray
+    column: IntArray
+    threshold: FloatArray
+    gap_left: BoolArray
+    zero_is_gap: BoolArray
+    set_starts: IntArray
+    set_words: NDArray[np.uint32]
+    value: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """A model that is `offset` plus the sum of its trees.
+
+    Attributes:
+        encode: turns a table into the matrix that the nodes compare.
+        owners: the player of each line of that matrix.
+    """
+
+    nodes: Nodes
+    offset: FloatArray
+    encode: Callable[[pd.DataFrame], FloatArray]
+    owners: IntArray
+
+    @classmethod
+    def of(
+        cls,
+        trees: Sequence[Tree],
+        offset: Any,
+        encode: Callable[[pd.DataFrame], FloatArray],
+        owners: IntArray,
+    ) -> Self:
+        sizes = [len(tree.left) for tree in trees]
+        starts = np.cumsum([0, *sizes])
+
+        def joined(name: str, dtype: type) -> Any:
+            return np.ascontiguousarray(np.concatenate([getattr(tree, name) for tree in trees]), dtype=dtype)
+
+        left, shift = joined("left", np.int64), starts[:-1].repeat(sizes)
+        set_sizes, zero_is_gap = np.zeros(len(left) + 1, dtype=np.int64), np.zeros(len(left), dtype=bool)
+        words = [np.empty(0, dtype=np.uint32)]
+        for start, tree in zip(starts, trees, strict=False):
+            for node in sorted(tree.sets):
+                set_sizes[start + node + 1] = len(tree.sets[node])
+                words.append(tree.sets[node])
+            if tree.zero_is_gap is not None:
+                zero_is_gap[start : start + len(tree.left)] = tree.zero_is_gap
+        nodes = Nodes(
+            starts=starts,
+            left=np.where(left < 0, -1, left + shift),
+            right=joined("right", np.int64) + shift,
+            column=joined("column", np.int64),
+            threshold=joined("threshold", np.float64),
+            gap_left=joined("gap_left", bool),
+            zero_is_gap=zero_is_gap,
+            set_starts=set_sizes.cumsum(),
+            set_words=np.concatenate(words),
+            value=joined("value", np.float64),
+        )
+        return cls(nodes, np.asarray(offset, dtype=np.float64).ravel(), encode, owners)
+
+    def predict(self, matrix: FloatArray) -> FloatArray:
+        sums = np.zeros((matrix.shape[1], len(self.offset)))
+        _add_leaves(self.nodes, matrix, sums)
+        return sums + self.offset
+
+
+@compiled
+def goes_left(
+    value: float, threshold: float, gap_left: bool, zero_is_gap: bool, words: Any, start: int, stop: int
+) -> bool:
+    if np.isnan(value) or (zero_is_gap and abs(value) <= _NEAR_ZERO):
+        return gap_left
+    if start == stop:
+        return value <= threshold
+    if not -1 < value < 32 * (stop - start):
+        return False
+    return bool(words[start + int(value) // 32] >> (int(value) % 32) & 1)
+
+
+@compiled
+def _add_leaves(nodes: Nodes, matrix: FloatArray, sums: FloatArray) -> None:
+    starts, left, right, column, threshold, gap_left, zero_is_gap, set_starts, words, value = nodes
+    for root in starts[:-1]:
+        for row in range(matrix.shape[1]):
+            node = root
+            while left[node] >= 0:
+                first, last = set_starts[node], set_starts[node + 1]
+                entry = matrix[column[node], row]
+                turn = goes_left(
+                    entry, threshold[node], gap_left[node], zero_is_gap[node], words, first, last
+                )
+                node = left[node] if turn else right[node]
+            for output in range(value.shape[1]):
+                sums[row, output] += value[node, output]
