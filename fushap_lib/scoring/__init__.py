@@ -2,6 +2,7 @@
 
 from fushap_lib.scoring.choice import make_scorer
 from fushap_lib.scoring.libraries import model_features
+from fushap_lib.scoring.outcomes import encode_outcome
 from fushap_lib.scoring.scorer import Scorer
 
-__all__ = ["Scorer", "make_scorer", "model_features"]
+__all__ = ["Scorer", "encode_outcome", "make_scorer", "model_features"]

@@ -16,14 +16,13 @@ from fushap_lib.scoring import libraries, pipelines
 from fushap_lib.scoring.checks import agree
 from fushap_lib.scoring.coalitions import PAPER_DRAWS, Coalitions, Enumeration
 from fushap_lib.scoring.columns import Columns
-from fushap_lib.scoring.conditional import Conditional
 from fushap_lib.scoring.game import Game, Marginal, Removal
 from fushap_lib.scoring.linear import Linear, LinearModel
 from fushap_lib.scoring.losses import SquaredError, make_loss
 from fushap_lib.scoring.model import Model
 from fushap_lib.scoring.sampling import DRAWS, Sampling
 from fushap_lib.scoring.scorer import Price, Scorer
-from fushap_lib.scoring.trees import TreePlan, Trees, read_forest
+from fushap_lib.scoring.trees.readers import read_forest
 from fushap_lib.scoring.work import Path
 from fushap_lib.seeds import generator
 
@@ -202,7 +201,10 @@ class _Choice:
     def _trees(self) -> Path | None:
         if self.cut is None or (forest := read_forest(self.cut)) is None:
             return None
-        if not self._reproduces(forest.predict(forest.encode(self.mixtures)), "trees"):
+        from fushap_lib.scoring.trees import splits  # these load numba
+        from fushap_lib.scoring.trees.path import TreePlan, Trees
+
+        if not self._reproduces(splits.predict(forest, forest.encode(self.mixtures)), "trees"):
             return None
         plan = TreePlan(forest, self.players, self.loss)
         self.call_seconds, size = plan.call_seconds, len(self.background)
@@ -232,6 +234,8 @@ class _Choice:
         matrix = encode(self._subsample(most), model.columns)
         removal: Removal = Marginal(matrix, owners)
         if self.options.removal == "conditional":
+            from fushap_lib.scoring.conditional import Conditional  # loads numba
+
             removal = Conditional(matrix, owners, model.columns, self._rng("donors"))
             self.notes.append(
                 "Absent features were drawn given the present ones, by a sampler fitted on the background. "

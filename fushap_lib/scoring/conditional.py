@@ -15,8 +15,8 @@ from scipy import special
 
 from fushap_lib.arrays import BoolArray, FloatArray, IntArray
 from fushap_lib.scoring.columns import Columns
+from fushap_lib.scoring.compiling import compiled
 from fushap_lib.scoring.labels import spelling
-from fushap_lib.scoring.work import compiled
 
 _CANDIDATES = 64
 _MOST_LEVELS = 24  # a category's rarer levels are alike to the sampler

@@ -11,7 +11,7 @@ import pandas as pd
 from fushap_lib.arrays import BoolArray, FloatArray, IntArray
 from fushap_lib.scoring.columns import Columns
 from fushap_lib.scoring.model import Model
-from fushap_lib.scoring.work import compiled, spans
+from fushap_lib.scoring.work import spans
 
 _BATCH_CALLS = 32_768
 _BATCH_ENTRIES = 2**22
@@ -38,32 +38,12 @@ class Marginal:
     owners: IntArray
 
     def fill(self, own: FloatArray, present: BoolArray, draws: IntArray) -> FloatArray:
-        mixed = np.empty((len(own), *present.shape[:2], draws.shape[1]))
-        _mix(own, self.background, self.owners, present, draws, mixed)
-        return mixed.reshape(len(own), -1)
-
-
-@compiled
-def _mix(
-    own: FloatArray,
-    background: FloatArray,
-    owners: IntArray,
-    present: BoolArray,
-    draws: IntArray,
-    mixed: FloatArray,
-) -> None:
-    columns, rows, coalitions, count = mixed.shape
-    drawn = np.empty(count)
-    for column in range(columns):
-        owner = owners[column]
-        for row in range(rows):
-            value = own[column, row]
-            for draw in range(count):
-                drawn[draw] = background[column, draws[row, draw]]
-            for coalition in range(coalitions):
-                kept = owner >= 0 and present[row, coalition, owner]
-                for draw in range(count):
-                    mixed[column, row, coalition, draw] = value if kept else drawn[draw]
+        # Each run of m entries is a copy of the drawn values or of the row's own, so one `take` does it all.
+        runs = np.empty((*own.shape, 2, draws.shape[1]))
+        runs[:, :, 0], runs[:, :, 1] = self.background.take(draws, axis=1), own[..., None]
+        kept = present.transpose(2, 0, 1)[self.owners] & (self.owners >= 0)[:, None, None]
+        chosen = 2 * np.arange(own.size).reshape(*own.shape, 1) + kept
+        return runs.reshape(-1, draws.shape[1]).take(chosen.ravel(), axis=0).reshape(len(own), -1)
 
 
 @dataclass(frozen=True, eq=False)

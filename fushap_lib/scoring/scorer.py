@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import FloatArray, IntArray
-from fushap_lib.errors import DataError, OptionError
+from fushap_lib.errors import OptionError
 from fushap_lib.result import Scoring
-from fushap_lib.scoring.labels import as_number, positions
 from fushap_lib.scoring.losses import FLOOR, LogLoss, Loss, OtherLoss, observed_probability
 from fushap_lib.scoring.model import Model
+from fushap_lib.scoring.outcomes import encode_outcome
 from fushap_lib.scoring.work import Path, Request, progress, spans
 
 _CHUNK_ROWS = 20_000
@@ -76,19 +76,8 @@ class Scorer:
             self.price.check(rows)
 
     def encode(self, outcome: pd.Series, site: str) -> FloatArray:
-        """(n, k) outcomes: one number for a regression, and else the indicators of `classes[1:]`."""
-        place = f"{site}: the outcome" + ("" if outcome.name is None else f" '{outcome.name}'")
-        if self.classes is None:
-            return _numbers(outcome, place)[:, None]
-        codes, labels = pd.factorize(outcome)
-        found = np.append(positions(labels, self.classes), -1)[codes]
-        if unknown := int((found < 0).sum()):
-            raise DataError(
-                f"{place} is none of the model's {len(self.classes)} classes in {unknown:,} of "
-                f"{len(found):,} rows. Recode it as in training, or if the model does not name its classes, "
-                "list them in 'classes', in the order of its probabilities."
-            )
-        return np.eye(len(self.classes))[found, 1:]
+        """(n, k) outcomes, on the scale of `predict`."""
+        return encode_outcome(outcome, self.classes, site)
 
     def predict(self, features: pd.DataFrame) -> FloatArray:
         """(n, k) predictions, on the scale of `encode`."""
@@ -96,15 +85,20 @@ class Scorer:
 
     def doubts(self, features: pd.DataFrame, outcome: FloatArray, site: str) -> tuple[str, ...]:
         """Warnings about a site's scores."""
-        if not isinstance(self.loss, LogLoss):
-            return ()
-        if not (count := int((observed_probability(self.predict(features), outcome) <= FLOOR).sum())):
-            return ()
-        return (
-            f"{site}: the model gives probability 0 to the observed class in {count:,} of {len(outcome):,} "
-            f"rows. Log loss counts that as {FLOOR:g}, and the values depend on this floor. Calibrate the "
-            "model, or set 'loss' to squared_error.",
-        )
+        doubts = [
+            f"'{name}' has levels, at {site} or in the background, that the model did not meet in training. "
+            "It predicts for them by a fallback of its own. Check their spelling."
+            for name in self.model.columns.including(features).unseen()
+        ]
+        if isinstance(self.loss, LogLoss):
+            ruled_out = observed_probability(self.predict(features), outcome) <= FLOOR
+            if ruled_out.any():
+                doubts.append(
+                    f"{site}: the model gives probability 0 to the observed class in {ruled_out.sum():,} of "
+                    f"{len(outcome):,} rows. Log loss counts that as {FLOOR:g}, and the values depend on this "
+                    "floor. Calibrate the model, or set 'loss' to squared_error."
+                )
+        return tuple(doubts)
 
     def split_scores(
         self, features: pd.DataFrame, rng: np.random.Generator, *, effort: int = 1
@@ -141,17 +135,3 @@ class Scorer:
                     terms = terms[..., :1] + slopes[..., None]
                 result[span, self.active] = terms
         return result
-
-
-def _numbers(outcome: pd.Series, place: str) -> FloatArray:
-    if pd.api.types.is_numeric_dtype(outcome):
-        numbers = outcome.to_numpy(dtype=np.float64, na_value=np.nan)
-    else:
-        codes, labels = pd.factorize(outcome)
-        numbers = np.array([*map(as_number, labels), None], dtype=np.float64)[codes]
-    if wrong := int((~np.isfinite(numbers)).sum()):
-        raise DataError(
-            f"{place} is not a finite number in {wrong:,} of {len(numbers):,} rows, and the model is a "
-            "regression. Mend those rows, or if the model returns probabilities, set 'classes'."
-        )
-    return np.asarray(numbers)

@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, Protocol, TypeVar
 
 import joblib
-import numba
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
@@ -17,7 +16,6 @@ from fushap_lib.arrays import FloatArray
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _QUIET_SECONDS = 2
 
@@ -44,17 +42,6 @@ class Path(Protocol):
 
     def shapley(self, request: Request) -> FloatArray:
         """The Shapley values of the loss's terms: (rows, players who take part, terms)."""
-
-
-def compiled(function: _Function) -> _Function:
-    """Compile on first use and cache on disk.
-
-    Kernels release the GIL and run on plain threads. numba's own threads are unsafe to enter from several.
-    """
-    try:
-        return cast(_Function, numba.njit(function, nogil=True, cache=True, error_model="numpy"))
-    except RuntimeError:  # no folder can hold the cache
-        return cast(_Function, numba.njit(function, nogil=True, error_model="numpy"))
 
 
 def cores() -> int:

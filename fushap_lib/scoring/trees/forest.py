@@ -9,9 +9,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fushap_lib.arrays import BoolArray, FloatArray, IntArray
-from fushap_lib.scoring.work import compiled
-
-_NEAR_ZERO = float(np.float32(1e-35))  # LightGBM's
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,38 +98,3 @@ class Forest:
             value=joined("value", np.float64),
         )
         return cls(nodes, np.asarray(offset, dtype=np.float64).ravel(), encode, owners)
-
-    def predict(self, matrix: FloatArray) -> FloatArray:
-        sums = np.zeros((matrix.shape[1], len(self.offset)))
-        _add_leaves(self.nodes, matrix, sums)
-        return sums + self.offset
-
-
-@compiled
-def goes_left(
-    value: float, threshold: float, gap_left: bool, zero_is_gap: bool, words: Any, start: int, stop: int
-) -> bool:
-    if np.isnan(value) or (zero_is_gap and abs(value) <= _NEAR_ZERO):
-        return gap_left
-    if start == stop:
-        return value <= threshold
-    if not -1 < value < 32 * (stop - start):
-        return False
-    return bool(words[start + int(value) // 32] >> (int(value) % 32) & 1)
-
-
-@compiled
-def _add_leaves(nodes: Nodes, matrix: FloatArray, sums: FloatArray) -> None:
-    starts, left, right, column, threshold, gap_left, zero_is_gap, set_starts, words, value = nodes
-    for root in starts[:-1]:
-        for row in range(matrix.shape[1]):
-            node = root
-            while left[node] >= 0:
-                first, last = set_starts[node], set_starts[node + 1]
-                entry = matrix[column[node], row]
-                turn = goes_left(
-                    entry, threshold[node], gap_left[node], zero_is_gap[node], words, first, last
-                )
-                node = left[node] if turn else right[node]
-            for output in range(value.shape[1]):
-                sums[row, output] += value[node, output]

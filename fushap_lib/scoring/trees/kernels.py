@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fushap_lib.arrays import FloatArray, IntArray
-from fushap_lib.scoring.trees.forest import Nodes, goes_left
-from fushap_lib.scoring.work import compiled
+from fushap_lib.scoring.compiling import compiled
+from fushap_lib.scoring.trees.forest import Nodes
+from fushap_lib.scoring.trees.splits import write_turns
 
 _BARRED = 30  # the bit for the conditions of players who are always absent
 
@@ -124,24 +125,6 @@ def number_terms(leaves: Leaves, places: IntArray, players: int, terms: NDArray[
 
 
 @compiled
-def _turns(nodes: Nodes, tree: int, matrix: FloatArray, turns: NDArray[np.uint8]) -> None:
-    """Write for each of a tree's nodes and each row whether it would go left."""
-    root, words = nodes.starts[tree], nodes.set_words
-    for node in range(root, nodes.starts[tree + 1]):
-        if nodes.left[node] < 0:
-            continue
-        line, threshold, out = matrix[nodes.column[node]], nodes.threshold[node], turns[node - root]
-        gap_left, zero_is_gap = nodes.gap_left[node], nodes.zero_is_gap[node]
-        first, last = nodes.set_starts[node], nodes.set_starts[node + 1]
-        if zero_is_gap or first < last:
-            for row in range(len(line)):
-                out[row] = goes_left(line[row], threshold, gap_left, zero_is_gap, words, first, last)
-        else:  # the same, in a form that the compiler vectorises
-            for row in range(len(line)):
-                out[row] = (line[row] <= threshold) | (gap_left & (line[row] != line[row]))
-
-
-@compiled
 def _failures(
     left: IntArray, leaves: Leaves, leaf: int, root: int, turns: Any, path: IntArray, patterns: Any
 ) -> None:
@@ -171,7 +154,7 @@ def count_patterns(
     for tree in range(first, last):
         root = nodes.starts[tree]
         turns = np.empty((nodes.starts[tree + 1] - root, rows), np.uint8)
-        _turns(nodes, tree, matrix, turns)
+        write_turns(nodes, tree, matrix, turns)
         for leaf in range(leaves.starts[tree], leaves.starts[tree + 1]):
             _failures(nodes.left, leaves, leaf, root, turns, path, patterns)
             table = counts[places[leaf] : places[leaf + 1]]
@@ -201,7 +184,7 @@ def add_polynomials(
     for tree in range(len(nodes.starts) - 1):
         root = nodes.starts[tree]
         turns = np.empty((nodes.starts[tree + 1] - root, rows), np.uint8)
-        _turns(nodes, tree, matrix, turns)
+        write_turns(nodes, tree, matrix, turns)
         for leaf in range(leaves.starts[tree], leaves.starts[tree + 1]):
             _failures(nodes.left, leaves, leaf, root, turns, path, patterns)
             place, everyone, distinct = places[leaf], (1 << leaves.size[leaf]) - 1, 0

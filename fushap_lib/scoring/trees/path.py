@@ -11,7 +11,7 @@ from fushap_lib.scoring.checks import confirm
 from fushap_lib.scoring.coalitions import shapley_values
 from fushap_lib.scoring.losses import Loss, SquaredError
 from fushap_lib.scoring.model import Model
-from fushap_lib.scoring.trees import kernels
+from fushap_lib.scoring.trees import kernels, splits
 from fushap_lib.scoring.trees.forest import Forest
 from fushap_lib.scoring.work import Request, cores, each, spans
 
@@ -119,7 +119,7 @@ class Trees:
 
     def _matrix(self, table: pd.DataFrame) -> FloatArray:
         expected, matrix = self._model.predict(table), self._plan.forest.encode(table)
-        confirm(self.name, self._plan.forest.predict(matrix), expected)
+        confirm(self.name, splits.predict(self._plan.forest, matrix), expected)
         return matrix
 
     def _count(self, matrix: FloatArray, trees: slice) -> None:

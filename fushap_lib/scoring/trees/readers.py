@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fushap_lib.arrays import FloatArray
 from fushap_lib.scoring import libraries
+from fushap_lib.scoring.columns import Levels
 from fushap_lib.scoring.pipelines import Cut
 from fushap_lib.scoring.trees.forest import Forest, Tree
 
@@ -103,11 +104,22 @@ def _coded(cut: Cut) -> Callable[[pd.DataFrame], FloatArray]:
         columns = cut.model.columns.including(table)
         matrix = columns.matrix(table)[: len(cut.owners)]
         for line, name in zip(matrix, cut.model.inputs, strict=True):
-            if name in columns.levels and columns.levels[name].form == "number":
-                line[:] = columns.levels[name].column(line)
+            if (levels := columns.levels.get(name)) is None:
+                continue
+            if levels.form == "number":
+                line[:] = levels.column(line)
+            elif libraries.library(cut.tail[0]) == "xgboost":
+                _recode_unseen(line, levels)
         return matrix
 
     return encode
+
+
+def _recode_unseen(codes: FloatArray, levels: Levels) -> None:
+    """Where XGBoost does not refuse an unseen level, it takes it for the next one in sorted order."""
+    known = sorted((level, code) for code, level in enumerate(levels.values[: levels.trained]))
+    for code, unseen in enumerate(levels.values[levels.trained :], start=levels.trained):
+        codes[codes == code] = next((later for level, later in known if level > unseen), code)
 
 
 def _xgboost(model: Any, cut: Cut) -> Forest | None:
