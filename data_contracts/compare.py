@@ -26,15 +26,19 @@ class _Spread:
     distinct: int
 
 
-def compare_sites(study: Study, tables: Mapping[str, pd.DataFrame]) -> list[str]:
-    """Each table is asked for once and not kept, so the mapping may load them one by one."""
+def compare_sites(study: Study, tables: Mapping[str, pd.DataFrame | None]) -> list[str]:
+    """Each table is asked for once and not kept, so the mapping may load them one by one.
+
+    A site whose table is None is passed over.
+    """
     specs = {**study.features, study.outcome.name: study.outcome}
     spreads: dict[str, dict[str, _Spread]] = defaultdict(dict)
     levels: dict[str, dict[str, set[object]]] = defaultdict(dict)
     prints: dict[str, Fingerprint] = {}
     # Complete sites come first, and so settle ties about which site is the odd one.
     for site in sorted(tables, key=lambda site: (study.sites[site].role != "complete", site)):
-        table = tables[site]
+        if (table := tables[site]) is None:
+            continue
         for name in [name for name in specs if name in table]:
             column = table[name]
             if specs[name].type != "category" and column.dtype.kind == "f":

@@ -1,9 +1,14 @@
 """One site's contract: all that validating the site reads from the study, and nothing else."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 from data_contracts.errors import StudyError
-from data_contracts.settings import Column, Reading, Role, Settings, Study
+from data_contracts.fields import Comparison, parse_comparison
+from data_contracts.matching import Value, Vocabulary
+from data_contracts.settings import Column, Reading, Role, Scale, Settings, Study
 from data_contracts.words import listed, suggestion
 
 COMPLETE_ROWS = 50  # what the estimator needs of the complete sites together
@@ -18,6 +23,16 @@ class Term(Column):
     nullable: bool = False
 
 
+@dataclass(frozen=True)
+class Rules:
+    """A site's settings for one column."""
+
+    missing_codes: Sequence[Value] = ()
+    recode: Mapping[str, Value | None] = field(default_factory=dict)
+    comparison: Comparison | None = None
+    scale: Scale | None = None
+
+
 class Contract(Settings):
     site: str
     role: Role
@@ -28,6 +43,41 @@ class Contract(Settings):
     max_stray: float
     max_incomplete: float
     min_rows: int
+
+    @cached_property
+    def names(self) -> dict[str, Term | None]:
+        """The terms, then the missing block."""
+        return {term.name: term for term in self.terms} | dict.fromkeys(self.missing)
+
+    def resolve(self, name: str) -> str:
+        """Settings may name a column as the study does, or as the file does."""
+        return name if name in self.names else self.reading.rename.get(name, name)
+
+    def name_in_file(self, name: str) -> str:
+        return next((old for old, new in self.reading.rename.items() if new == name), name)
+
+    def source(self, name: str) -> str:
+        """The column that a term is read from: its own, unless `recode` compares another."""
+        comparison = self.rules(name).comparison
+        return self.resolve(comparison.column) if comparison and comparison.column else name
+
+    def rules(self, name: str) -> Rules:
+        reading, term = self.reading, self.names.get(name)
+        recode = next((rule for key, rule in reading.recode.items() if self.resolve(key) == name), {})
+        scale = next((scale for key, scale in reading.scale.items() if self.resolve(key) == name), None)
+        comparison, mapping = (parse_comparison(recode), {}) if isinstance(recode, str) else (None, recode)
+        if isinstance(reading.missing_codes, dict):
+            names = {name, self.resolve(comparison.column)} if comparison else {name}
+            lists = [codes for key, codes in reading.missing_codes.items() if self.resolve(key) in names]
+            codes = [code for codes in lists for code in codes]
+        elif not reading.missing_codes or (term is not None and term.part == "cluster"):
+            codes = []  # 888 is a patient's number like any other
+        else:
+            # A code for all columns gives way where this column has a use for it.
+            declared = term.values if term and term.values and not comparison else ()
+            used = Vocabulary([*mapping, *declared])
+            codes = [code for code in reading.missing_codes if used.find(code) is None]
+        return Rules(codes, mapping, comparison, scale)
 
 
 def contract_for(study: Study, name: str) -> Contract:

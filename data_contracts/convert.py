@@ -1,15 +1,15 @@
 """Turn one file's column into the study's numbers or categories: gaps, then `recode`, then `scale`."""
 
 import operator
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from data_contracts.fields import Comparison
+from data_contracts.contract import Rules
 from data_contracts.matching import TRUTHS, Value, Vocabulary, as_number, is_gap
 from data_contracts.numerals import Numerals, read_numerals
 from data_contracts.readers.cells import Cell, Floats, Integers, Mask, RawColumn
@@ -28,16 +28,6 @@ _OPERATORS = {
     "!=": operator.ne,
 }
 Tally = dict[tuple[Literal["detected", "recoded"], str], int]  # what was done, and to how many cells
-
-
-@dataclass(frozen=True)
-class Rules:
-    """A site's settings for one column."""
-
-    missing_codes: Sequence[Value] = ()
-    recode: Mapping[str, Value | None] = field(default_factory=dict)
-    comparison: Comparison | None = None
-    scale: Scale | None = None
 
 
 @dataclass(frozen=True)
@@ -168,11 +158,12 @@ def found_values(raw: RawColumn, rules: Rules) -> dict[Value, int]:
     return counts
 
 
-def has_value(raw: RawColumn, rules: Rules) -> Mask:
-    """Which cells of a column that should be empty are not."""
+def has_value(raw: RawColumn, rules: Rules, *, of_numbers: bool = True) -> Mask:
+    """Which cells are not gaps."""
     cells, codes = raw.distinct()
     results = _translate(cells, raw, rules)[0]
-    filled = [result is not None and spelled(result).casefold() not in _NUMBER_GAPS for result in results]
+    gaps = _NUMBER_GAPS if of_numbers else GAP_WORDS
+    filled = [result is not None and spelled(result).casefold() not in gaps for result in results]
     mask: Mask = np.array(filled)[codes]
     return mask
 
@@ -192,9 +183,9 @@ def _translate(cells: Sequence[Cell], raw: RawColumn, rules: Rules) -> tuple[lis
         codes, keys = Vocabulary(rules.missing_codes), Vocabulary(rules.recode)
         targets = list(rules.recode.values())
         for index, cell in enumerate(cells):
-            if codes.find_labelled(cell, raw) is not None:
+            if codes.find_labelled(cell, raw.labels) is not None:
                 results[index], coded[index] = None, True
-            elif (key := keys.find_labelled(cell, raw)) is not None:
+            elif (key := keys.find_labelled(cell, raw.labels)) is not None:
                 results[index], recoded[index] = targets[key], True
     return results, coded, recoded
 

@@ -24,11 +24,11 @@ def default_features(study: Study, names: Iterable[str] | None = None) -> dict[s
     columns = parts[0].table.columns if parts else {}
     if not features:
         outcome = study.outcome.name
-        aside = {outcome, gatherer.source(outcome), study.cluster, *study.sites[site].where}
+        aside = {outcome, gatherer.contract.source(outcome), study.cluster, *study.sites[site].where}
         features = {name: Feature() for name in columns if name not in aside and not is_index(name)}
     if not features:
         raise StudyError(f"features: {site} has no column but the outcome. List the features.")
     for name in features.keys() & columns.keys():
-        if not holds_numbers(columns[name], gatherer.rules(name)):
+        if not holds_numbers(columns[name], gatherer.contract.rules(name)):
             features[name] = Feature(type="category")
     return features

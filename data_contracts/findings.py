@@ -7,7 +7,7 @@ import numpy as np
 
 from data_contracts.contract import Contract, Term
 from data_contracts.errors import UnreadableError
-from data_contracts.gather import Gatherer, Part
+from data_contracts.gather import Part
 from data_contracts.readers.cells import Mask
 from data_contracts.report import Problem
 from data_contracts.words import (
@@ -38,13 +38,9 @@ def unreadable(contract: Contract, file: str | None, error: UnreadableError) -> 
 class Findings:
     """Words one site's findings. A mask covers the rows of all its files, one after another."""
 
-    gatherer: Gatherer
+    contract: Contract
     parts: Sequence[Part]
     show_values: bool
-
-    @property
-    def contract(self) -> Contract:
-        return self.gatherer.contract
 
     def setting(self, key: str) -> str:
         return f"sites.{self.contract.site}.{key}"
@@ -61,9 +57,11 @@ class Findings:
             if marked.size:
                 rows = part.table.rows[marked[:FIRST_ROWS]].tolist()
                 message = f"{fact} in {marked.size:,} of {counted(total, 'row')} {first_rows(rows)}{end}."
-                raw = part.table.columns.get(self.gatherer.source(column)) if column else None
+                raw = part.table.columns.get(self.contract.source(column)) if column else None
                 if self.show_values and raw is not None:
-                    cells = [c[:60] if isinstance(c, str) else c for c in raw.take(marked).distinct()[0][1:]]
+                    cells = [
+                        c[:60] if isinstance(c, str) else c for c in raw.take(marked).distinct()[0] if c != ""
+                    ]
                     message += f" Values: {listed(cells)}." if cells else ""
                 yield Problem(
                     site=self.contract.site,
@@ -76,7 +74,7 @@ class Findings:
                 )
 
     def absent(self, term: Term) -> Iterator[Problem]:
-        source, role = self.gatherer.source(term.name), self.contract.role
+        source, role = self.contract.source(term.name), self.contract.role
         if term.part != "feature":
             need = f"The {term.part} is needed at every {'labelled ' if term.part == 'outcome' else ''}site."
         elif role == "partial":
@@ -86,7 +84,7 @@ class Findings:
         for part in self.parts:
             way_out = need
             if term.name not in part.columns:
-                wanted = {new: old for old, new in self.contract.reading.rename.items()}.get(source, source)
+                wanted = self.contract.name_in_file(source)
                 used = set(map(fold, [*part.table.columns, *self.contract.reading.rename]))
                 others = [name for name in part.table.header if fold(name) not in used]
                 message = f"there is no column '{wanted}'.{suggestion(wanted, others)}"
@@ -116,7 +114,7 @@ class Findings:
         return self.in_rows(mask, term.name, f"'{term.name}' is not a number", way_out)
 
     def ambiguous(self, term: Term, mask: Mask) -> Iterator[Problem]:
-        if term.type == "number" or self.gatherer.rules(term.name).comparison:
+        if term.type == "number" or self.contract.rules(term.name).comparison:
             fact = f"'{term.name}' is ambiguous"
             end = ": nothing tells whether the comma or point before three digits marks decimals or thousands"
             return self.in_rows(
@@ -151,7 +149,7 @@ class Findings:
     def strays(self, name: str, mask: Mask) -> Iterator[Problem]:
         way_out = (
             f"If the site now records it, take it out of {self.setting('missing')}. To ignore these values, "
-            f"set {self.setting('max_stray')} to {np.ceil(100 * mask.mean()) / 100:g} or more."
+            f"set {self.setting('max_stray')} to {np.ceil(100 * mask.mean()) / 100:g}."
         )
         return self.in_rows(mask, name, f"'{name}' is declared missing but has values", way_out)
 

@@ -8,10 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from data_contracts.contract import Contract, Term
-from data_contracts.convert import Converted, NumberColumn, Rules, convert_category, found_values, has_value
+from data_contracts.contract import Contract, Rules, Term
+from data_contracts.convert import Converted, NumberColumn, convert_category, found_values, has_value
 from data_contracts.errors import UnreadableError
-from data_contracts.fields import parse_comparison
 from data_contracts.matching import TRUTHS, Value, Vocabulary, as_number
 from data_contracts.numerals import decimal_mark
 from data_contracts.readers import read_file
@@ -38,21 +37,12 @@ class Gatherer:
 
     def __init__(self, contract: Contract) -> None:
         self.contract, self.reading = contract, contract.reading
-        self._terms = {term.name: term for term in contract.terms}
-        self._names = dict.fromkeys([*self._terms, *contract.missing])
-        self._rules = {name: self._rules_for(name) for name in self._names}
-
-    def source(self, name: str) -> str:
-        """The column that a term is read from: its own, unless `recode` compares another."""
-        comparison = self.rules(name).comparison
-        return self._resolve(comparison.column) if comparison and comparison.column else name
-
-    def rules(self, name: str) -> Rules:
-        return self._rules.get(name) or self._rules_for(name)
 
     def read(self, path: Path, files: Sequence[Path], *, everything: bool = False) -> RawTable:
         """One file's needed columns, in the rows that `where` picks."""
-        names = dict.fromkeys([*map(self.source, self._names), *map(self._resolve, self.reading.where)])
+        names = dict.fromkeys(
+            [*map(self.contract.source, self.contract.names), *map(self.contract.resolve, self.reading.where)]
+        )
         catalogs = tuple(file for file in files if file.suffix.lower() == CATALOG)
         words = (
             *(value for term in self.contract.terms for value in term.values or ()),
@@ -78,25 +68,27 @@ class Gatherer:
         """The term with the type and the values that the study left open, as the files have them."""
         if term.type == "number" or term.values is not None:
             return term
-        if self.rules(term.name).comparison:
+        if self.contract.rules(term.name).comparison:
             return term.model_copy(update={"values": (0, 1)} if term.type else {"type": "number"})
         raws = [part.table.columns[term.name] for part in parts if term.name in part.table.columns]
         open_type = term.type is None and term.part == "outcome"
-        if open_type and all(holds_numbers(raw, self.rules(term.name)) for raw in raws):
+        if open_type and all(holds_numbers(raw, self.contract.rules(term.name)) for raw in raws):
             return term.model_copy(update={"type": "number"})
-        cells = {cell for raw in raws for cell in found_values(raw, self.rules(term.name))}
+        cells = {cell for raw in raws for cell in found_values(raw, self.contract.rules(term.name))}
         values = sorted(set(map(identifier, cells))) if term.part == "cluster" else typed_values(cells)
         return term.model_copy(update={"type": "category", "values": tuple(values)})
 
     def convert(self, part: Part, terms: Sequence[Term]) -> None:
         table, given = part.table, self.reading.decimal
         raws = {
-            term.name: table.columns[s] for term in terms if (s := self.source(term.name)) in table.columns
+            term.name: table.columns[s]
+            for term in terms
+            if (s := self.contract.source(term.name)) in table.columns
         }
         numbers = {
-            term.name: NumberColumn(raws[term.name], self.rules(term.name))
+            term.name: NumberColumn(raws[term.name], self.contract.rules(term.name))
             for term in terms
-            if term.name in raws and (term.type == "number" or self.rules(term.name).comparison)
+            if term.name in raws and (term.type == "number" or self.contract.rules(term.name).comparison)
         }
         marks = {name: column.numerals.marks_shown() for name, column in numbers.items() if column.numerals}
         in_file = set().union(*marks.values())
@@ -112,44 +104,30 @@ class Gatherer:
                 if len(marks.get(term.name, ())) > 1 and not given:
                     table.warnings.append(f"'{term.name}' has both decimal points and decimal commas.")
             elif term.name in raws:
-                converted = convert_category(raws[term.name], self.rules(term.name), term.values or ())
+                converted = convert_category(
+                    raws[term.name], self.contract.rules(term.name), term.values or ()
+                )
             else:
                 continue
             part.columns[term.name] = converted
             table.notes += [
-                Note(kind=kind, column=term.name, count=count, message=f"'{term.name}': {what} in {cells}")
+                Note(
+                    kind=kind,
+                    column=term.name,
+                    count=count,
+                    message=f"'{term.name}': {what} in {_cells(kind, count)}",
+                )
                 for (kind, what), count in converted.tally.items()
-                if count and (cells := counted(count, "cell"))
+                if count
             ]
         for name in self.contract.missing:
-            if (source := self.source(name)) in table.columns:
-                part.strays[name] = has_value(table.columns[source], self.rules(name))
-
-    def _resolve(self, name: str) -> str:
-        """Settings may name a column as the study does, or as the file does."""
-        return name if name in self._names else self.reading.rename.get(name, name)
-
-    def _rules_for(self, name: str) -> Rules:
-        reading, term = self.reading, self._terms.get(name)
-        recode = next((rule for key, rule in reading.recode.items() if self._resolve(key) == name), {})
-        scale = next((scale for key, scale in reading.scale.items() if self._resolve(key) == name), None)
-        comparison = parse_comparison(recode) if isinstance(recode, str) else None
-        if isinstance(reading.missing_codes, dict):
-            names = {name, self._resolve(comparison.column)} if comparison else {name}
-            lists = [codes for key, codes in reading.missing_codes.items() if self._resolve(key) in names]
-            codes = [code for codes in lists for code in codes]
-        elif term is not None and term.part == "cluster":
-            codes = []  # 888 is a patient's number like any other
-        else:
-            # A code for all columns gives way where this column has a use for it.
-            used = () if isinstance(recode, str) else (*recode, *(term.values or () if term else ()))
-            codes = [code for code in reading.missing_codes if Vocabulary(used).find(code) is None]
-        return Rules(codes, {} if isinstance(recode, str) else recode, comparison, scale)
+            if (source := self.contract.source(name)) in table.columns:
+                part.strays[name] = has_value(table.columns[source], self.contract.rules(name))
 
     def _pick_rows(self, table: RawTable) -> RawTable:
         picked = np.ones(len(table.rows), dtype=bool)
         for name, values in self.reading.where.items():
-            if (column := table.columns.get(self._resolve(name))) is None:
+            if (column := table.columns.get(self.contract.resolve(name))) is None:
                 raise UnreadableError(
                     f"there is no column '{name}', which `where` needs.{suggestion(name, table.header)}",
                     "Correct the site's `where`.",
@@ -157,7 +135,7 @@ class Gatherer:
                 )
             cells, codes = column.distinct()
             wanted = Vocabulary(values)
-            found = [wanted.find_labelled(cell, column) for cell in cells]
+            found = [wanted.find_labelled(cell, column.labels) for cell in cells]
             picked &= np.array([index is not None for index in found])[codes]
             if unseen := [value for index, value in enumerate(values) if index not in found]:
                 table.warnings.append(f"no row has {listed(unseen)} in '{name}', which `where` asks for.")
@@ -204,3 +182,8 @@ def _words(reading: Reading) -> list[Value]:
     lists = [*reading.where.values(), *(codes.values() if isinstance(codes, dict) else [codes])]
     keys = [key for rule in reading.recode.values() if isinstance(rule, dict) for key in rule]
     return [*keys, *(value for values in lists for value in values)]
+
+
+def _cells(kind: str, count: int) -> str:
+    """The cells that were recoded may be all those of a rare category, whose count no page may show."""
+    return "fewer than 11 cells" if kind == "recoded" and count < 11 else counted(count, "cell")

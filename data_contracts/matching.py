@@ -2,9 +2,8 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
-from data_contracts.readers.cells import Cell, RawColumn
 from data_contracts.words import GAP_WORDS, fold, spelled
 
 Value = bool | int | float | str
@@ -12,7 +11,7 @@ TRUTHS = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[-+]?(\d{1,15}([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?")
 
 
-def is_gap(cell: Cell) -> bool:
+def is_gap(cell: Value) -> bool:
     return isinstance(cell, str) and fold(cell) in GAP_WORDS
 
 
@@ -54,7 +53,7 @@ class Vocabulary:
             found = self._numbers.get(number, [])
         return found[0] if len(found) == 1 else None
 
-    def find_labelled(self, cell: Cell, column: RawColumn) -> int | None:
+    def find_labelled(self, cell: Value, labels: Mapping[Value, str]) -> int | None:
         """By the cell's code, else by its value label."""
         index = self.find(cell)
-        return self.find(column.labels[cell]) if index is None and cell in column.labels else index
+        return self.find(labels[cell]) if index is None and cell in labels else index

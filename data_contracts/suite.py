@@ -12,9 +12,9 @@ import pandas as pd
 from data_contracts.contract import Contract, Term
 
 PRESENT = "is present"
-NUMERIC = "holds numbers"
+NUMERIC = "is a number"
 IN_RANGE = "is finite and in range"
-DECLARED = "has declared values"
+DECLARED = "is a declared category"
 ABSENT = "is absent or empty"
 COMPLETE = "few rows have gaps"
 ENOUGH = "has enough rows"

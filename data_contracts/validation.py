@@ -88,7 +88,7 @@ class _Validation:
     def __init__(self, gatherer: Gatherer, parts: Sequence[Part], show_values: bool) -> None:
         self.contract: Contract = gatherer.contract
         self.parts = parts
-        self.findings = Findings(gatherer, parts, show_values)
+        self.findings = Findings(self.contract, parts, show_values)
         self.declared = {term.name: term for term in self.contract.terms}
         self.terms = {term.name: gatherer.settle(term, parts) for term in self.contract.terms}
         for part in parts:
@@ -230,12 +230,10 @@ class _Validation:
         guessed = any(part.table.encoding_guessed for part in self.parts)
         for name, column in self.columns.items():
             term = self.terms[name]
-            if term.type == "number" and self.findings.gatherer.rules(name).comparison is None:
+            if term.type == "number" and self.contract.rules(name).comparison is None:
                 fact = f"'{name}' has a likely sentinel value, a customary code far from the other values,"
                 way_out = f"If it stands for a gap, list it in {self.findings.setting('missing_codes')}."
-                suspects = likely_sentinels(
-                    _unscaled(column.values, self.findings.gatherer.rules(name).scale)
-                )
+                suspects = likely_sentinels(_unscaled(column.values, self.contract.rules(name).scale))
                 for found in self.findings.in_rows(suspects, name, fact, way_out):
                     yield f"{site} ({found.file}): {found.message} {found.way_out}"
             elif guessed and self.declared[name].values is None and not str(term.values).isascii():

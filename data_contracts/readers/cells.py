@@ -29,7 +29,7 @@ class RawColumn:
 
     numbers: Floats | None = None
     text: pa.Array | None = None
-    labels: Mapping[Cell, str] = field(default_factory=dict)  # of SAS, SPSS and Stata
+    labels: Mapping[Any, str] = field(default_factory=dict)  # of SAS, SPSS and Stata
 
     def __len__(self) -> int:
         return len(self.text if self.numbers is None else self.numbers)

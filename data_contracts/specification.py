@@ -1,0 +1,94 @@
+"""What one site must deliver, in words for its data manager."""
+
+from dataclasses import dataclass
+
+from data_contracts.contract import Contract, Term
+from data_contracts.words import percent, plain_number, spelled
+
+_ROLES = {
+    "complete": "a complete site: it sends the outcome and every feature",
+    "partial": "a partial site: it sends the outcome and the features that it records",
+    "target": "a target: it sends every feature for a sample of the population of interest, and no outcome",
+}
+HEADER = ("Column", "Use", "Values", "Gaps")
+
+
+@dataclass(frozen=True)
+class Specification:
+    """`columns` has a row of HEADER for each column, under the site's own names and in its own codes."""
+
+    introduction: str
+    columns: list[tuple[str, str, str, str]]
+    rules: list[str]
+
+
+def specify(contract: Contract, study_name: str) -> Specification:
+    introduction = f"In the study '{study_name}', {contract.site} is {_ROLES[contract.role]}."
+    rows = [_row(contract, term) for term in contract.terms]
+    return Specification(introduction, rows, [*_row_rules(contract), *_file_rules(contract)])
+
+
+def _row(contract: Contract, term: Term) -> tuple[str, str, str, str]:
+    rules, source = contract.rules(term.name), contract.source(term.name)
+    if rules.comparison is not None:
+        values = f"a number; {rules.comparison.operator} {plain_number(rules.comparison.number)} counts as 1"
+    else:
+        values = _allowed(term)
+    if rules.recode:
+        pairs = (f"{old} for {'a gap' if new is None else spelled(new)}" for old, new in rules.recode.items())
+        values += f"; you may write {', '.join(pairs)}"
+    if rules.scale is not None:
+        offset = f" plus {plain_number(rules.scale.offset)}" if rules.scale.offset else ""
+        values += f", once yours are multiplied by {plain_number(rules.scale.factor)}{offset}"
+    gaps = "allowed" if term.nullable else "drop the row"
+    if rules.missing_codes:
+        gaps += f"; also written {', '.join(map(spelled, rules.missing_codes))}"
+    name = contract.name_in_file(source)
+    return name, term.part if name == term.name else f"{term.part} '{term.name}'", values, gaps
+
+
+def _allowed(term: Term) -> str:
+    if term.values is not None:
+        return f"one of: {', '.join(map(spelled, term.values))}"
+    if term.part == "cluster":
+        return "a label, equal in rows that belong together"
+    if term.type != "number":
+        return "a category" if term.type else "a number, or the name of a class"
+    low, high = (None if bound is None else plain_number(bound) for bound in (term.min, term.max))
+    if low and high:
+        return f"a number from {low} to {high}"
+    return "a number" + (f", at least {low}" if low else f", at most {high}" if high else "")
+
+
+def _row_rules(contract: Contract) -> list[str]:
+    rules = []
+    if contract.missing:
+        stray = contract.max_stray
+        ignored = f" Values in up to {percent(stray)} of the rows are ignored." if stray else ""
+        names = ", ".join(map(contract.name_in_file, contract.missing))
+        rules.append(f"Leave out, or leave empty, what the site does not record: {names}.{ignored}")
+    for name, values in contract.reading.where.items():
+        rules.append(
+            f"Include the column {name}. Only rows with {' or '.join(map(spelled, values))} there count."
+        )
+    return [
+        *rules,
+        f"Send at least {contract.min_rows:,} rows without a gap. At most {percent(contract.max_incomplete)} of "
+        "the rows may be dropped for a gap.",
+        "Write a gap as an empty cell or NA. Do not use a code such as 999 unless it is listed above.",
+        "Other columns are not needed. Leave out names, and anything else that identifies a person.",
+    ]
+
+
+def _file_rules(contract: Contract) -> list[str]:
+    reading = contract.reading
+    if reading.columns:
+        layout = f"It has no header row, and these columns in this order: {', '.join(reading.columns)}."
+    else:
+        layout = "One row names the columns, in any order."
+    fixed = {key: getattr(reading, key) for key in ("sheet", "encoding", "separator", "decimal")}
+    return [
+        f"Send a table as CSV, Parquet, Excel, SAS, SPSS or Stata, to be saved as {', '.join(contract.path)}. "
+        + layout,
+        *(f"Keep to the {key} {value!r}." for key, value in fixed.items() if value is not None),
+    ]

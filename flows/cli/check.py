@@ -1,0 +1,140 @@
+"""`fushap check`: the contracts alone, without Prefect or the model."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from flows.cli import BROKEN_CONTRACT, DONE, print_json, terminal
+
+if TYPE_CHECKING:
+    from data_contracts.report import Problem, SiteReport
+    from data_contracts.study import Study
+
+_EXAMPLES = """\
+examples:
+  fushap check study.yaml                             every site, and the sites against one another
+  fushap check study.yaml --site turin                one site; the others' files need not be here
+  fushap check study.yaml --site turin --show-values  with the offending values, for the site's own eyes"""
+
+
+def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
+    summary = "test the sites' files against their contracts"
+    parser = commands.add_parser(
+        "check", help=summary, description=f"{summary.capitalize()}.", epilog=_EXAMPLES
+    )
+    parser.add_argument("study", metavar="STUDY", type=Path, help="the study file")
+    parser.add_argument("--site", metavar="S", action="append", help="check only this site; may be repeated")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument(
+        "--show-values", action="store_true", help="add the offending cells' values to messages"
+    )
+    parser.set_defaults(handler=_check)
+
+
+def study_with_features(path: Path, sites: Sequence[str]) -> Study:
+    """The study, for commands that have no model to ask for the features."""
+    from data_contracts.contract import contract_for
+    from data_contracts.study import load_study
+
+    study = load_study(path)
+    for site in sites:
+        contract_for(study, site)  # refuses an unknown name before any file is read
+    if study.features:
+        return study
+    from data_contracts.discover import default_features
+
+    terminal.log("The study lists no features, so the complete site's columns stand in for the model's own.")
+    return study.with_features(default_features(study))
+
+
+def _check(arguments: argparse.Namespace) -> int:
+    study = study_with_features(arguments.study, arguments.site or ())
+    from data_contracts.compare import compare_sites
+
+    tables = _Tables(study, arguments.site or list(study.sites), arguments.show_values)
+    across = compare_sites(study, tables)
+    reports = [tables.reports[site] for site in tables]
+    problems = [problem for report in reports for problem in report.problems] or _too_few_pooled(
+        study, reports
+    )
+    warnings = [warning for report in reports for warning in report.warnings] + across
+    if arguments.json:
+        print_json(_summary(reports, problems, warnings))
+    else:
+        _print_reports(reports)
+    terminal.warnings(warnings)
+    terminal.problems(problem.text() for problem in problems)
+    return BROKEN_CONTRACT if problems else DONE
+
+
+class _Tables(Mapping[str, Any]):
+    """Validates each site when its table is asked for, so that only one table is in memory."""
+
+    def __init__(self, study: Study, sites: Sequence[str], show_values: bool) -> None:
+        self._study, self._sites, self._show_values = study, dict.fromkeys(sites), show_values
+        self.reports: dict[str, SiteReport] = {}
+
+    def __getitem__(self, site: str) -> Any:
+        from data_contracts.validation import validate_site
+
+        delivery = validate_site(self._study, site, show_values=self._show_values)
+        self.reports[site] = delivery.report
+        return delivery.table
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sites)
+
+    def __len__(self) -> int:
+        return len(self._sites)
+
+
+def _too_few_pooled(study: Study, reports: Sequence[SiteReport]) -> list[Problem]:
+    from data_contracts.contract import COMPLETE_ROWS
+    from data_contracts.report import Problem
+
+    rows = {report.site: report.rows for report in reports if report.role == "complete"}
+    if list(rows) != study.sites_with("complete") or (total := sum(rows.values())) >= COMPLETE_ROWS:
+        return []
+    message = f"there are {total} complete rows in all, and an estimate needs {COMPLETE_ROWS}."
+    return [Problem(site=" + ".join(rows), count=total, message=message, way_out="Send more complete rows.")]
+
+
+def _summary(
+    reports: Sequence[SiteReport], problems: Sequence[Problem], warnings: list[str]
+) -> dict[str, Any]:
+    return {
+        "status": "failed" if problems else "passed",
+        "sites": [
+            {"passed": report.passed} | report.model_dump(mode="json", exclude={"problems", "warnings"})
+            for report in reports
+        ],
+        # As in `fushap run --json`, the message is whole.
+        "problems": [
+            p.model_dump(mode="json", exclude={"way_out"}) | {"message": p.text()} for p in problems
+        ],
+        "warnings": warnings,
+    }
+
+
+def _print_reports(reports: Sequence[SiteReport]) -> None:
+    rows = [
+        (
+            r.site,
+            r.role,
+            f"{r.rows_read:,}",
+            f"{r.dropped_rows:,}",
+            f"{r.rows:,}",
+            "met" if r.passed else "BROKEN",
+        )
+        for r in reports
+    ]
+    terminal.table(("site", "role", "rows read", "with a gap", "kept", "contract"), rows, right=(2, 3, 4))
+    for report in reports:
+        if report.notes:
+            terminal.say(f"\n{report.site}", style="bold")
+        for note in report.notes:
+            place = f" ({note.file})" if note.file and len(report.files) > 1 else ""
+            terminal.say(f"  {note.kind:<8}  {note.message}{place}")

@@ -1,0 +1,136 @@
+"""`fushap init`: draft a study file from the sites' files."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+import shlex
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from flows.cli import DONE, terminal
+from tasks.errors import UsageError
+
+if TYPE_CHECKING:
+    from data_contracts.draft import ModelFacts
+
+_DESCRIPTION = """\
+Write a commented study file, with the roles, types, categories and missing blocks that the files show.
+Each file is a site. One without the outcome is a target."""
+_EXAMPLES = """\
+examples:
+  fushap init data/*.csv --outcome died --model model.skops
+  fushap init leeds.csv turin.xlsx registry.parquet --outcome died --model model.joblib --trust
+  fushap init data/*.sav --outcome died --model risk:predict --trust --out stroke.yaml"""
+
+
+def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
+    parser = commands.add_parser(
+        "init", help="write a study file from the sites' files", description=_DESCRIPTION, epilog=_EXAMPLES
+    )
+    parser.add_argument("files", metavar="FILES", nargs="+", help="one data file for each site")
+    parser.add_argument("--outcome", metavar="Y", required=True, help="the outcome's column")
+    parser.add_argument(
+        "--model", metavar="M", required=True, help="a model file, or a function as module:name"
+    )
+    parser.add_argument(
+        "--trust", action="store_true", help="allow a model that can run code: joblib, pickle or a function"
+    )
+    parser.add_argument(
+        "--out",
+        metavar="FILE",
+        type=Path,
+        default=Path("study.yaml"),
+        help="where to write (default: study.yaml)",
+    )
+    parser.add_argument("--force", action="store_true", help="replace the study file if it exists")
+    parser.set_defaults(handler=_init)
+
+
+def _init(arguments: argparse.Namespace) -> int:
+    out: Path = arguments.out / "study.yaml" if arguments.out.is_dir() else arguments.out
+    if out.exists() and not arguments.force:
+        raise UsageError(
+            f"{out} exists already.\n  Name another file with --out, or replace it with --force."
+        )
+    paths = _data_files(arguments.files)
+    from data_contracts.draft import draft_study
+
+    folder = out.parent.resolve()
+    facts = _model_facts(arguments.model, arguments.trust, folder)
+    draft = draft_study(paths, arguments.outcome, facts, folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    out.write_text(draft.text, encoding="utf-8")
+
+    rows = [(site, role, f"{count:,}", ", ".join(missing)) for site, role, count, missing in draft.sites]
+    terminal.table(("site", "role", "rows", "missing"), rows, right=(2,))
+    terminal.warnings(draft.warnings)
+    if facts.runs_code and not arguments.trust:
+        terminal.warnings(
+            [
+                "Loading this model can run any code, so it was not loaded. If you trust whoever made it, set "
+                f"`trusted: true` in {out}, or run this command again with --trust --force."
+            ]
+        )
+    name = shlex.quote(str(out))
+    terminal.say(
+        f"\nWrote {out}. Read it through, then:\n  fushap check {name}\n  fushap run {name} --out results"
+    )
+    return DONE
+
+
+def _data_files(patterns: list[str]) -> list[Path]:
+    """Windows' shells leave patterns to the command."""
+    from data_contracts.study import matching_files
+
+    found = {pattern: sorted(matching_files(Path(), pattern)) for pattern in patterns}
+    if absent := [pattern for pattern, paths in found.items() if not paths]:
+        raise UsageError("\n".join(f"{pattern}: there is no such file." for pattern in absent))
+    return list({path.resolve(): path for paths in found.values() for path in paths}.values())
+
+
+def _model_facts(given: str, trusted: bool, folder: Path) -> ModelFacts:
+    """What the model says of its features and classes, if it may be loaded."""
+    from data_contracts.draft import ModelFacts
+    from data_contracts.settings import Model
+    from fushap_lib.errors import ModelError
+    from tasks.model_files import UntrustedModelError, load_model
+
+    path = None if re.fullmatch(r"[\w.]+:[\w.]+", given) and not Path(given).exists() else Path(given)
+    name = (
+        None if path is None else Path(os.path.relpath(path.parent.resolve() / path.name, folder)).as_posix()
+    )
+    model = Model(path=name, function=None if path else given, trusted=trusted)
+    try:
+        loaded = load_model(path=path, function=model.function, trusted=trusted, folder=folder)
+        return ModelFacts(model, trusted, *_learned(loaded))
+    except UntrustedModelError:
+        return ModelFacts(model, runs_code=True)
+    except ModelError as error:
+        raise UsageError(str(error)) from None
+
+
+def _learned(model: Any) -> tuple[list[str], dict[str, list[Any]], list[Any]]:
+    """The features, their levels and the classes."""
+    import pandas as pd
+
+    from fushap_lib.errors import ModelError
+    from fushap_lib.scoring import libraries
+    from fushap_lib.scoring.labels import plain
+
+    names = libraries.model_features(model) or ()
+    first = libraries.steps(model)[0]
+    levels: dict[str, list[Any]] = {}
+    if names and libraries.library(first) in ("xgboost", "lightgbm"):
+        with suppress(ModelError):  # the files then tell which features are categories
+            levels = libraries.native_levels(first, names, frozenset())
+    elif names:
+        levels = libraries.encoder_levels(model, names)
+    unread = libraries.unread_features(model)
+    return (
+        [name for name in names if name not in unread],
+        {name: [plain(level) for level in found if not pd.isna(level)] for name, found in levels.items()},
+        [plain(label) for label in getattr(model, "classes_", ())],
+    )
