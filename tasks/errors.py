@@ -1,6 +1,7 @@
 """Failures whose text is safe to show, and the safe description of all others."""
 
 import errno
+import os
 import traceback
 from pathlib import Path
 
@@ -30,6 +31,12 @@ def describe(error: BaseException) -> str:
         f"Unexpected {type(error).__name__}{_place(error)}. Its text is withheld, as it may quote a row. "
         "Set FUSHAP_DEBUG=1 to see it on your terminal."
     )
+
+
+def show_if_debugging(error: BaseException) -> None:
+    """The whole traceback, on this process's standard error alone. It may quote a row."""
+    if os.environ.get("FUSHAP_DEBUG"):
+        traceback.print_exception(error)
 
 
 def _describe_io(error: OSError) -> str:

@@ -12,16 +12,6 @@ from tasks.errors import PipelineError
 
 FORMAT = 1
 MANIFEST = "manifest.json"
-STEPS = (
-    "validate",
-    "density_ratio",
-    "row_scores",
-    "preliminary",
-    "control_variates",
-    "screen",
-    "calibrate",
-    "publish",
-)
 
 StepStatus = Literal["computed", "cached", "failed", "skipped"]
 RunStatus = Literal["published", "unchanged", "failed"]
@@ -112,7 +102,7 @@ class Verdict(Record):
 
 
 class StoredModel(Record):
-    """The model's copy, artifacts/model/<sha256>/<file>: its file, or the source of its function's module."""
+    """The copy in artifacts/model/<sha256>/<file>: a model's file, or the source of a function's module."""
 
     file: str
     sha256: str
@@ -126,6 +116,8 @@ class Manifest(Record):
         status: on disk `published` or `failed`. A refresh that finds nothing new returns the latest run's
             manifest as `unchanged`.
         study: the resolved study, with the keys of the study file.
+        loss: the copy of a loss that is a function.
+        features_from: if the study file names no features, the hash of all that they were found from.
         contracts: each site's `SiteReport`, as JSON.
         excluded: why a site was left out under `on_contract_failure: exclude`. Such a site is in `sites`, and
             not in the library's result.
@@ -144,6 +136,8 @@ class Manifest(Record):
     seed: int
     versions: dict[str, str]
     model: StoredModel | None = None
+    loss: StoredModel | None = None
+    features_from: str | None = None
     steps: tuple[StepRecord, ...] = ()
     contracts: dict[str, dict[str, Any]] = {}
     excluded: dict[str, str] = {}

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+pytest_plugins = ["tests.fixtures.prefect", "tests.fixtures.studies"]
+
 
 @pytest.fixture(scope="session")
 def data_folder():

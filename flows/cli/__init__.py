@@ -6,15 +6,18 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from importlib import import_module
 from types import FrameType
 from typing import Any, NoReturn
 
-from tasks.errors import UsageError, describe
+from data_contracts.errors import StudyError
+from fushap_lib.errors import OptionError
+from tasks.errors import UsageError, describe, show_if_debugging
 
 # Modules of this package, in the order of `fushap --help`.
-COMMANDS: tuple[str, ...] = ()
+COMMANDS: tuple[str, ...] = ("run", "demo", "init", "spec", "check", "status", "serve")
 
 DONE, FAILED, WRONG_USAGE, BROKEN_CONTRACT = 0, 1, 2, 3
 
@@ -67,9 +70,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return status
     except KeyboardInterrupt as interrupt:
         number = signal.SIGTERM if isinstance(interrupt, Terminated) else signal.SIGINT
-        return _fail(
-            ["Stopped. What was finished is kept: run the same command to go on."], 128 + number, as_json
-        )
+        status = _fail(["Stopped. What was finished is kept: run the command again."], 128 + number, as_json)
+        if any(not thread.daemon for thread in threading.enumerate()[1:]):
+            sys.stdout.flush()
+            os._exit(status)  # Python would wait for the steps that are still running
+        return status
     except BrokenPipeError:
         # The reader, such as `head`, has seen enough. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -86,6 +91,21 @@ def print_json(value: object) -> None:
     print(json.dumps(value, allow_nan=False))
 
 
+@contextmanager
+def printing_to_stderr() -> Iterator[None]:
+    """What a model prints, from Python, C or a subprocess, must not spoil the answer on standard output."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="fushap", description=_DESCRIPTION, epilog=_EXAMPLES)
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
@@ -100,15 +120,11 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 
 
 def _explain(error: Exception) -> tuple[list[str], int]:
-    if isinstance(error, UsageError):
+    if isinstance(error, StudyError):
+        return error.problems, WRONG_USAGE
+    if isinstance(error, UsageError | OptionError):
         return [str(error)], WRONG_USAGE
-    from data_contracts.study import StudyError
-    from fushap_lib.errors import OptionError
-
-    if isinstance(error, StudyError | OptionError):
-        return [str(error)], WRONG_USAGE
-    if os.environ.get("FUSHAP_DEBUG"):
-        sys.excepthook(type(error), error, error.__traceback__)
+    show_if_debugging(error)
     return [describe(error)], FAILED
 
 

@@ -1,0 +1,65 @@
+"""`fushap serve`: refresh a study on a schedule."""
+
+import argparse
+from contextlib import suppress
+
+from flows.cli import DONE
+from flows.cli.run import add_flow_arguments, quiet_prefect
+
+_EXAMPLES = """\
+examples:
+  fushap serve study.yaml --out results --cron "0 6 * * *"
+  fushap serve study.yaml --out results --cron "0 6 * * mon" --timezone Europe/Rome
+
+With PREFECT_API_URL set, the deployment is registered on that server. Without it, a server is started on
+127.0.0.1, and stopped on exit. Ctrl-C or SIGTERM ends the command and pauses the schedule."""
+
+
+def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+    parser = commands.add_parser(
+        "serve",
+        help="refresh a study on a schedule",
+        description="Register a Prefect deployment, and run its refreshes one at a time until stopped.",
+        epilog=_EXAMPLES,
+    )
+    add_flow_arguments(parser)
+    parser.add_argument("--cron", required=True, help="when to refresh, as a cron expression")
+    parser.add_argument("--timezone", default="UTC", metavar="ZONE", help="of the schedule (default: UTC)")
+    parser.add_argument(
+        "--port", type=int, help="of the server that is started (default: 4200 if it is free, else any)"
+    )
+    parser.set_defaults(handler=_handle)
+
+
+def _handle(arguments: argparse.Namespace) -> int:
+    from data_contracts.study import load_study
+    from flows.cli import terminal
+    from flows.server import Server
+    from tasks.store import Store
+
+    study = load_study(arguments.study)
+    quiet_prefect(arguments.verbose)
+    with Server(scheduling=True, port=arguments.port) as server:
+        from prefect.runner import Runner
+
+        from flows import schedule
+        from flows.runners import check_dask_is_installed
+
+        cron = schedule.parse_schedule(arguments.cron, arguments.timezone)
+        if arguments.dask is not None:
+            check_dask_is_installed()
+        Store(arguments.out).create()
+        with server.connect(), suppress(KeyboardInterrupt):
+            runner = Runner(name=schedule.deployment_name(study.name, arguments.out), limit=1)
+            deployment = schedule.register(runner, arguments.study, arguments.out, cron, arguments.dask)
+            if server.own:
+                schedule.release_after_kill(deployment)
+                terminal.log(
+                    f"Prefect's server is at {server.address} (PREFECT_API_URL={server.address}/api)."
+                )
+            terminal.log(
+                f"Serving 'fushap/{runner.name}' at '{cron.cron}' ({cron.timezone}). Ctrl-C stops it."
+            )
+            schedule.serve(runner)
+    terminal.log("Stopped. The schedule is paused until `fushap serve` runs again.")
+    return DONE

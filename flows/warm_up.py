@@ -1,0 +1,25 @@
+"""Import what a run will need while its server starts, which would otherwise be idle time."""
+
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+
+from data_contracts.study import Study
+from tasks.store import Store
+from tasks.validate import hash_delivery
+
+
+def warm_up(study: Study, out: Path) -> None:
+    """A guess from the latest run. A wrong one, or a failure that the run will report, costs only time."""
+    with suppress(Exception):
+        latest = Store(out).latest()
+        before = {
+            r.site: r.inputs.get("files") for r in (latest.steps if latest else ()) if r.step == "validate"
+        }
+        if any(before.get(site) != hash_delivery(study, site) for site in study.sites):
+            import_module("data_contracts.validation")
+            import_module("data_contracts.suite").warm_up()
+            import_module("tasks.compute")
+            import_module("tasks.report.published")
+        elif study.model.function is not None:
+            import_module("tasks.compute")

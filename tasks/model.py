@@ -1,0 +1,140 @@
+"""The study's model and loss function: their stored copies, their hashes, and the model's features."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from data_contracts.errors import StudyError
+from data_contracts.study import LossFunction, Study
+from fushap_lib.errors import ModelError
+from tasks.errors import PipelineError
+from tasks.hashes import has_hash, hash_bytes, hash_code, hash_json
+from tasks.manifest import Manifest, StoredModel
+from tasks.model_files import function_source, load_model
+from tasks.plan import Job, Setting
+from tasks.store import Store
+from tasks.validate import hash_delivery
+
+MODEL = "model"  # in artifacts/
+
+_PROBE_ROWS = 256
+
+
+def identify(study: Study, store: Store, *, keep: bool) -> Setting:
+    """Hash the model and the loss function and, to `keep` them, copy them into the store."""
+
+    def stored(file: str, content: bytes, function: str | None = None) -> StoredModel:
+        copy = StoredModel(file=file, sha256=hash_bytes(content), function=function)
+        if keep:
+            store.put_file(copy_of(store, copy), content)
+        return copy
+
+    def stored_function(place: str, function: str) -> StoredModel:
+        try:
+            source = function_source(function, study.folder)
+        except ModelError as error:
+            raise StudyError(f"{place}.function: {error}") from None
+        return stored(f"{function.partition(':')[0].rpartition('.')[2]}.py", source, function)
+
+    if study.model.function is not None:
+        model = stored_function("model", study.model.function)
+    else:
+        model = stored(Path(study.model.path or "").name, _read_model(study))
+    loss = stored_function("loss", study.loss.function) if isinstance(study.loss, LossFunction) else None
+    return Setting(study, store, model, loss)
+
+
+def copy_of(store: Store, model: StoredModel) -> Path:
+    return store.folder(MODEL, model.sha256) / model.file
+
+
+def load(setting: Setting) -> object:
+    """The very model that the keys hash."""
+    study, model = setting.study, setting.model
+    assert model is not None
+    if model.function is not None:
+        return _load_function(setting, model, study.model.trusted)
+    places = [copy_of(setting.store, model)]
+    if not setting.stored_only:
+        places.append(study.folder / (study.model.path or ""))  # `status` makes no copy
+    for path in places:
+        if has_hash(path, model.sha256):
+            return load_model(path=path, function=None, trusted=study.model.trusted, folder=study.folder)
+    raise PipelineError(
+        f"The stored copy of {model.file} is missing or damaged. `fushap run` copies it anew."
+    )
+
+
+def load_loss(setting: Setting) -> Any:
+    loss = setting.study.loss
+    if setting.loss is None or not isinstance(loss, LossFunction):
+        return None
+    return _load_function(setting, setting.loss, loss.trusted)
+
+
+def fingerprint(job: Job) -> str:
+    """A file's hash. A function may depend on anything, so its predictions on fixed rows count as well."""
+    model = job.setting.model
+    assert model is not None
+    if model.function is None:
+        return model.sha256
+    from fushap_lib.scoring.model import Model
+    from fushap_lib.threads import one_blas_thread
+    from tasks.workbench import Workbench
+
+    bench = Workbench(job)
+    features = bench.site(min(bench.study.sites_with("complete"))).features
+    rows = features.iloc[:: -(-len(features) // _PROBE_ROWS)]
+    with one_blas_thread():
+        predictions = Model(load(job.setting), rows, bench.schema, bench.options).predict(rows)
+    return hash_json([model.sha256, model.function, hash_bytes(predictions.tobytes())])
+
+
+def with_features(setting: Setting, latest: Manifest | None) -> tuple[Setting, str | None]:
+    """Fill in the features if the study names none, and give the hash of what they were found from.
+
+    Finding them loads the model and reads the complete site, so the latest run's are used while they hold.
+    """
+    study = setting.study
+    if study.features:
+        return setting, None
+    files = [hash_delivery(study, site) for site in study.sites_with("complete")]
+    code = [hash_code("validate"), hash_code("row_scores")]
+    origin = hash_json([setting.model and setting.model.sha256, files, code, study.model_dump(mode="json")])
+    if latest is not None and latest.features_from == origin:
+        features = Study.model_validate(latest.study).features
+    else:
+        from data_contracts.discover import default_features
+        from fushap_lib.scoring import model_features
+
+        features = default_features(study, model_features(load(setting)))
+    return replace(setting, study=study.with_features(features)), origin
+
+
+def _read_model(study: Study) -> bytes:
+    try:
+        return (study.folder / (study.model.path or "")).read_bytes()
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError) as error:
+        raise StudyError(
+            f"model.path: {study.model.path} cannot be read: {error.strerror}.\n"
+            "  The path is relative to the study file."
+        ) from None
+
+
+def _load_function(setting: Setting, stored: StoredModel, trusted: bool) -> object:
+    assert stored.function is not None
+    function, folder = stored.function, setting.study.folder
+    if setting.stored_only:
+        folder = copy_of(setting.store, stored).parent
+        if not _has_source(function, folder, stored):  # else it is the copy, or an installed package's
+            function = f"{Path(stored.file).stem}:{function.partition(':')[2]}"
+    if not _has_source(function, folder, stored):
+        raise PipelineError(f"{stored.file} has changed since the run began. Run again.")
+    return load_model(path=None, function=function, trusted=trusted, folder=folder)
+
+
+def _has_source(function: str, folder: Path, stored: StoredModel) -> bool:
+    try:
+        return hash_bytes(function_source(function, folder)) == stored.sha256
+    except ModelError:
+        return False

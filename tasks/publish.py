@@ -1,0 +1,90 @@
+"""The step `publish`: a run's folder, and then latest.json. A failed run gets a folder too."""
+
+import time
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tasks import report
+from tasks.hashes import hash_file
+from tasks.ledger import Ledger
+from tasks.manifest import Attribution, Manifest, StepRecord, StoredFile, Verdict
+from tasks.outcome import Outcome
+from tasks.plan import Job
+from tasks.store import Artifact, digest_of, unsound_files
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from fushap_lib.result import Result
+
+
+def publish(job: Job, ledger: Ledger) -> Outcome:
+    if record := standing_publication(job, ledger.previous):
+        return Outcome(record.model_copy(update={"status": "cached"}))
+    from data_contracts.compare import compare_sites
+    from tasks.compute import result_of
+    from tasks.workbench import Validated, Workbench
+
+    start, store, bench = time.perf_counter(), job.setting.store, Workbench(job)
+    result = result_of(job)
+    tables = {site: bench.read(Validated, "validate", site).table for site in bench.names("validate")}
+    manifest = _with_result(ledger.manifest("published"), result, compare_sites(bench.study, tables))
+    with store.staging() as draft:
+        previous = ledger.previous and store.runs / ledger.previous.run_id
+        report.write_run_files(draft, result, _with_step(manifest, job.record("computed")), previous)
+        files = {
+            file.name: StoredFile(sha256=hash_file(file), size=file.stat().st_size)
+            for file in sorted(draft.iterdir())
+        }
+        record = job.record("computed", Artifact(key=job.key, files=files, digest=digest_of(files)))
+        outcome = Outcome(record).taking(time.perf_counter() - start)
+        store.add_run(draft, _with_step(manifest, outcome.record))
+    return outcome
+
+
+def standing_publication(job: Job, latest: Manifest | None) -> StepRecord | None:
+    """The latest run's record of `publish`, if it has this key and all its files are sound."""
+    record = latest and latest.step("publish")
+    if latest is None or record is None or job.force or record.key != job.key:
+        return None
+    return None if unsound_files(job.setting.store.runs / latest.run_id, record.files) else record
+
+
+def record_failure(ledger: Ledger) -> tuple[Manifest, Path | None]:
+    """A failed run's manifest, and its folder unless the disk refuses that too."""
+    manifest, store = ledger.manifest("failed"), ledger.setting.store
+    with suppress(OSError), store.staging() as draft:
+        with suppress(Exception):  # the page's own fault must not hide why the run failed
+            report.write_failure_page(draft, manifest)
+        return manifest, store.add_run(draft, manifest)
+    return manifest, None
+
+
+def _with_result(manifest: Manifest, result: "Result", comparisons: list[str]) -> Manifest:
+    left_out = [
+        Verdict(site=site, role="partial", rows=0, included=False, reason=f"Its contract is broken: {reason}")
+        for site, reason in manifest.excluded.items()
+    ]
+    verdicts = [*map(Verdict.model_validate, _rows(result.sites, "site")), *left_out]
+    order = list(manifest.study["sites"])
+    return manifest.model_copy(
+        update={
+            "attributions": tuple(map(Attribution.model_validate, _rows(result.table, "feature"))),
+            "sites": tuple(sorted(verdicts, key=lambda verdict: order.index(verdict.site))),
+            "warnings": tuple(dict.fromkeys([*manifest.warnings, *result.warnings, *comparisons])),
+            "notes": result.notes,
+        }
+    )
+
+
+def _rows(table: "pd.DataFrame", index: str) -> list[dict[str, Any]]:
+    """JSON has no NaN."""
+    plain = table.astype(object).where(table.notna(), None)
+    return list(plain.rename_axis(index).reset_index().to_dict("records"))
+
+
+def _with_step(manifest: Manifest, record: StepRecord) -> Manifest:
+    steps = tuple(record if step.step == record.step else step for step in manifest.steps)
+    return manifest.model_copy(update={"steps": steps, "finished": datetime.now(UTC)})

@@ -1,0 +1,179 @@
+"""The flow on a real Prefect server."""
+
+import json
+import sqlite3
+from contextlib import closing
+
+import joblib
+import pandas as pd
+import pytest
+
+import fushap_lib
+
+MARKER = "987654.321"
+
+
+def api(prefect_api, path, body):
+    import httpx
+
+    return httpx.post(prefect_api + path, json=body, timeout=60, trust_env=False).raise_for_status().json()
+
+
+def last_flow_run(prefect_api):
+    return api(prefect_api, "/flow_runs/filter", {"sort": "START_TIME_DESC", "limit": 1})[0]
+
+
+def task_runs(prefect_api, count):
+    """The last flow run's tasks by name, once the server has recorded how they ended."""
+    from flows.server import wait_for_records
+
+    flow_run = last_flow_run(prefect_api)["id"]
+    wait_for_records(flow_run, count)
+    runs = api(prefect_api, "/task_runs/filter", {"task_runs": {"flow_run_id": {"any_": [flow_run]}}})
+    return {run["name"]: run for run in runs}
+
+
+def test_the_flow_and_estimate_give_the_same_numbers(fushap, study_folder):
+    finished = fushap("run", study_folder.path, "--out", study_folder.out, "--json")
+
+    expected = fushap_lib.estimate(
+        joblib.load(study_folder.root / "model.joblib"),
+        complete=study_folder.table("complete"),
+        partial={site: study_folder.table(site) for site in ("site1", "site2")},
+        target=study_folder.table("target"),
+        outcome="y",
+    )
+    assert (finished.status, finished.json["status"]) == (0, "published")
+    printed = pd.DataFrame(finished.json["attributions"]).set_index("feature")
+    pd.testing.assert_frame_equal(printed, expected.table, check_exact=True)
+    assert {site["site"]: site["rows"] for site in finished.json["sites"]} == expected.sites["rows"].to_dict()
+    latest = json.loads((study_folder.out / "latest.json").read_text())
+    assert str(study_folder.out / latest["directory"]) == finished.json["directory"]
+
+
+def test_prefect_shows_readable_tasks_and_the_attributions(fushap, published, prefect_api):
+    sites = published.settings()["sites"]
+    sites["../Città <b> {x} 100%"] = sites.pop("site2")
+    published.edit(name="a/b & <c> {d}", sites=sites)
+
+    finished = fushap("run", published.path, "--out", published.out, "--json")
+
+    tasks, flow_run = task_runs(prefect_api, 15), last_flow_run(prefect_api)
+    assert flow_run["name"].startswith("a-b - -c- {d} ")
+    assert flow_run["state_type"] == "COMPLETED"
+    assert len(tasks) == len(finished.json["steps"]) == 15
+    assert tasks["validate (site1)"]["state_name"] == "Cached"
+    assert tasks["screen (../Città <b> {x} 100%)"]["state_name"] == "Completed"
+    (table,) = api(
+        prefect_api, "/artifacts/filter", {"artifacts": {"flow_run_id": {"any_": [flow_run["id"]]}}}
+    )
+    assert json.loads(table["data"]) == finished.json["attributions"]
+
+
+def test_a_broken_contract_exits_with_3_and_is_not_retried(fushap, published, prefect_api):
+    before = (published.out / "latest.json").read_bytes()
+    published.deliver("site1", published.table("site1").assign(x1=1.0))
+    published.deliver("site2", published.table("site2").drop(columns="y"))
+
+    finished = fushap("run", published.path, "--out", published.out, "--json")
+
+    assert (finished.status, finished.json["status"]) == (3, "failed")
+    assert [(p["site"], p["column"]) for p in finished.json["problems"]] == [("site1", "x1"), ("site2", "y")]
+    assert all(problem["message"] in finished.err for problem in finished.json["problems"])
+    assert "Traceback" not in finished.err
+    assert (published.out / "latest.json").read_bytes() == before
+    assert task_runs(prefect_api, 4)["validate (site1)"]["run_count"] == 1
+    state = last_flow_run(prefect_api)["state"]
+    assert state["type"] == "FAILED"
+    assert "'x1' is declared missing" in state["message"]
+
+
+def test_a_passing_io_error_is_retried(fushap, published, prefect_api, monkeypatch):
+    import errno
+
+    from tasks.store import Store
+
+    put, errors = Store.put, [OSError(errno.ESTALE, "Stale file handle")]
+
+    def flaky_put(*arguments):
+        if errors:
+            raise errors.pop()
+        return put(*arguments)
+
+    monkeypatch.setattr(Store, "put", flaky_put)
+    finished = fushap("run", published.path, "--out", published.out, "--force", "calibrate", "--json")
+
+    assert (finished.status, finished.steps("computed")) == (0, {("calibrate", None)})
+    assert task_runs(prefect_api, 15)["calibrate"]["run_count"] == 2
+
+
+@pytest.mark.parametrize("how", ["raise ValueError(text)", "sys.exit(text)"])
+def test_no_row_s_value_reaches_a_log_a_run_s_folder_or_prefect(
+    fushap, study_folder, prefect_api, prefect_home, caplog, recwarn, how
+):
+    from flows.server import send_what_is_queued
+
+    for site in ("complete", "site2", "target"):
+        table = study_folder.table(site)
+        table.loc[0, "x1"] = float(MARKER)
+        study_folder.deliver(site, table)
+    (study_folder.root / "leaky.py").write_text(
+        "import sys, warnings\n"
+        "def predict(rows):\n"
+        "    text = f'bad value {rows.x1.max()}'\n"
+        "    warnings.warn(text)\n"
+        f"    {how}\n"
+    )
+    arguments = ("run", study_folder.path, "--out", study_folder.out, "--json")
+    endings = [fushap(*arguments)]
+    study_folder.edit(model={"function": "leaky:predict", "trusted": True})
+    endings.append(fushap(*arguments))
+    study_folder.edit(features={"x1": {"max": 10}, "x2": None, "x3": None, "x4": None})
+    endings.append(fushap(*arguments))
+    task_runs(prefect_api, 4)
+    send_what_is_queued()
+
+    assert [finished.status for finished in endings] == [0, 1, 3]
+    with closing(sqlite3.connect(prefect_home / "prefect.db", timeout=60)) as database:
+        recorded = "\n".join(database.iterdump())
+    assert "row_scores failed" in recorded
+    files = [*(study_folder.out / "runs").rglob("*.*"), *(prefect_home / "storage").rglob("*")]
+    texts = [recorded, caplog.text, *(str(warning.message) for warning in recwarn)]
+    texts += [finished.out + finished.err for finished in endings]
+    texts += [file.read_bytes().decode("latin-1") for file in files]
+    assert not [text[:80] for text in texts if MARKER in text]
+
+
+def test_what_a_model_prints_does_not_spoil_the_json(fushap, published):
+    (published.root / "talkative.py").write_text(
+        "def predict(rows):\n    print('hello')\n    return rows.x1\n"
+    )
+    published.edit(model={"function": "talkative:predict", "trusted": True})
+
+    finished = fushap("run", published.path, "--out", published.out, "--json")
+
+    assert finished.json["status"] == "published"
+    assert "hello" in finished.err
+
+
+def test_an_untrusted_pickle_is_refused_as_a_fault_of_the_study(fushap, published):
+    published.edit(model="model.joblib")
+
+    finished = fushap("run", published.path, "--out", published.out)
+
+    assert finished.status == 2
+    assert "trusted: true" in finished.err
+
+
+def test_the_demo_prints_the_attributions_beside_the_true_values(fushap, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    first, second = fushap("demo"), fushap("demo", "--json")
+
+    assert first.status == 0
+    assert "true value" in first.out
+    assert second.json["status"] == "unchanged"
+    for row in second.json["attributions"]:
+        slope = (11 - int(row["feature"][1:])) / 10
+        assert second.json["truth"][row["feature"]] == pytest.approx(slope**2)
+        assert abs(row["value"] - slope**2) < 4 * row["std_error"]
