@@ -6,12 +6,10 @@ SMALLEST_COUNT = 11
 
 
 def discreet(note: Note, report: SiteReport) -> str:
-    """A note's text, less a count of recoded rows that gives away the size of a small category.
+    """A note's text, unless it counts so many recoded rows that the others could be one small category.
 
-    The category may be the recoded rows, or all the others.
+    A small count of recoded rows is already withheld in the text.
     """
-    if note.kind != "recoded" or note.count is None:
-        return note.message
-    if any(0 < rows < SMALLEST_COUNT for rows in (note.count, report.rows_read - note.count)):
-        return f"'{note.column}' was recoded. The count is withheld, since it could single out a few rows."
+    if note.kind == "recoded" and note.count and 0 < report.rows_read - note.count < SMALLEST_COUNT:
+        return f"'{note.column}': recoded in all but fewer than {SMALLEST_COUNT} rows"
     return note.message

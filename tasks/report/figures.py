@@ -139,7 +139,8 @@ def _block_chart(result: Result, outcome: str) -> Chart:
     cells = np.array([has[site] for site in sites])
 
     def draw(rows: list[list[int]], columns: list[list[int]]) -> str:
-        names = [f"{_label(sites, row)} ({roles[sites[row[0]]]})" for row in rows]
+        labels = [(_label(sites, row), roles[sites[row[0]]]) for row in rows]
+        names = [label if label == role else f"{label} ({role})" for label, role in labels]
         heads = [_label([*features, outcome], column) for column in columns]
         if columns[-1] == [len(features)]:
             heads[-1] += " (outcome)"

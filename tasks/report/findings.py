@@ -24,7 +24,7 @@ class Findings:
     Attributes:
         leaders: the features that may rank first.
         helpful: those whose interval lies above zero.
-        harmful: those whose interval lies below zero.
+        negative: those whose interval lies below zero.
         unused: those whose attribution is zero, with no uncertainty.
         width: the median width of an interval, as a share of the complete site's alone.
         width_without_partial: the same for the method with no partial site.
@@ -32,7 +32,7 @@ class Findings:
 
     leaders: list[str]
     helpful: list[str]
-    harmful: list[str]
+    negative: list[str]
     unused: list[str]
     tiers: list[Tier]
     width: float | None
@@ -56,7 +56,7 @@ def findings(result: Result) -> Findings:
     return Findings(
         leaders=list(table.index[ranks["rank_low"] == 1]),
         helpful=list(table.index[(table["ci_low"] > 0) & ~unused]),
-        harmful=list(table.index[(table["ci_high"] < 0) & ~unused]),
+        negative=list(table.index[(table["ci_high"] < 0) & ~unused]),
         unused=list(table.index[unused]),
         tiers=_tiers(ranks),
         width=_median(width_shares(result.table, result.single_site)),
@@ -89,10 +89,10 @@ def _unused(table: pd.DataFrame) -> pd.Series:
 
 
 def _tiers(ranks: pd.DataFrame) -> list[Tier]:
-    """Cut the order after k features where none of them can rank lower than k, or no later one as high."""
+    """Cut the order after k features where none of them can rank lower than k, and no later one as high."""
     tiers, start = [], 0
     for end in range(1, len(ranks) + 1):
-        if ranks["rank_high"].iloc[:end].max() <= end or ranks["rank_low"].iloc[end:].min() > end:
+        if (ranks["rank_high"].iloc[:end] <= end).all() and (ranks["rank_low"].iloc[end:] > end).all():
             if end - start > 1:
                 tiers.append(Tier(start + 1, end, list(ranks.index[start:end])))
             start = end

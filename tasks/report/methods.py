@@ -122,7 +122,7 @@ def _fusion(result: Result, options: Options, manifest: Manifest) -> Iterator[st
     if result.method == "paper":
         yield "We used FUSHAP [2]."
     else:
-        yield "We used an orthogonal variant of FUSHAP [2], which builds on DEFUSE [3]."
+        yield "We used an orthogonal variant of FUSHAP [2] that draws on DEFUSE [3]."
     if not has_target and included.empty:
         yield "With no other data, the estimate was the mean over the complete rows."
         return

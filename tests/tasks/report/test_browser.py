@@ -1,11 +1,20 @@
 """The pages in real Chromium: the one that FUSHAP_CHROMIUM names, or else the one on the PATH."""
 
+import json
 import os
 import shutil
+import subprocess
+import sysconfig
 from contextlib import contextmanager
 
+from pathlib import Path
+
+import joblib
+import numpy as np
 import pandas as pd
 import pytest
+import yaml
+from sklearn.linear_model import LinearRegression
 
 from tasks.report import write_failure_page
 from tests.tasks.report.samples import ODD_NAMES, make_manifest, make_report, make_result
@@ -136,3 +145,58 @@ def test_a_failed_runs_page_fits_a_phone(browser, tmp_path):
         unfold(page)
         assert page.locator(".mend").count() == len(ODD_NAMES)
         assert page.evaluate("document.documentElement.scrollWidth") <= PHONE
+
+
+def write_odd_study(folder, features, sites):
+    """A study in which every name is awkward. The second site lacks the first feature."""
+    rng = np.random.default_rng(0)
+    declared = {}
+    for index, (site, role) in enumerate(zip(sites, ["complete", "partial", "target"], strict=True)):
+        table = pd.DataFrame(rng.normal(size=(200, len(features))), columns=features)
+        table["<i>y"] = table @ np.arange(1, 1 + len(features)) + rng.normal(size=200)
+        missing = features[:1] if role == "partial" else []
+        table.drop(columns=missing).to_csv(folder / f"{index}.csv", index=False)
+        declared[site] = {"role": role, "path": f"{index}.csv", "missing": missing}
+    joblib.dump(LinearRegression().fit(table[features], table["<i>y"]), folder / "model.joblib")
+    model = {"path": "model.joblib", "trusted": True}
+    study = {"name": "=é/<b>{x}", "outcome": "<i>y", "model": model, "features": features, "sites": declared}
+    (folder / "study.yaml").write_text(yaml.safe_dump(study, sort_keys=False), encoding="utf-8")
+
+
+def test_odd_names_stay_text_through_a_real_run_and_a_failed_one(browser, tmp_path):
+    features, sites = ODD_NAMES[:6], ["../<b>Zürich", "[red] =a/b", "$x$ {0}"]
+    write_odd_study(tmp_path, features, sites)
+
+    def run(status):
+        command = [
+            Path(sysconfig.get_path("scripts")) / "fushap",
+            "run",
+            "study.yaml",
+            "--out",
+            "out",
+            "--json",
+        ]
+        variables = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_")}
+        variables["PREFECT_HOME"] = str(tmp_path / "prefect")
+        done = subprocess.run(
+            command, cwd=tmp_path, env=variables, capture_output=True, text=True, check=False
+        )
+        assert done.returncode == status, done.stderr
+        assert f"validate ({sites[1]})" in done.stderr
+        return tmp_path / json.loads(done.stdout)["directory"]
+
+    directory = run(status=0)
+    table = pd.read_csv(directory / "attributions.csv").sort_values("rank")
+    with opened(browser, directory) as page:
+        assert page.locator("h1").inner_text() == "=é/<b>{x}"
+        assert page.locator("#attribution-table tbody th").all_inner_texts() == features[::-1]
+        cells = page.locator("#attribution-table td:first-of-type data").all()
+        assert [float(cell.get_attribute("value")) for cell in cells] == list(table["value"])
+    assert not [
+        path for path in tmp_path.rglob("*") if any(part in path.name for part in ("Zürich", "[red]"))
+    ]
+
+    shutil.copy(tmp_path / "0.csv", tmp_path / "1.csv")
+    with opened(browser, run(status=3)) as page:
+        assert page.locator(".mend h3").inner_text() == f"{sites[1]}: 1 thing to mend"
+        assert f"'{features[0]}' is declared missing" in page.locator(".mend li").inner_text()

@@ -7,7 +7,7 @@ from tests.tasks.report.samples import make_result
 def test_features_within_noise_of_each_other_form_a_tier():
     found = findings(make_result({"a": 10.0, "b": 5.1, "c": 5.0, "d": 0.1, "e": 0.0, "f": -5.0}, error=0.1))
     assert found.tiers == [Tier(2, 3, ["b", "c"]), Tier(4, 5, ["d", "e"])]
-    assert (found.leaders, found.helpful, found.harmful) == (["a"], ["a", "b", "c"], ["f"])
+    assert (found.leaders, found.helpful, found.negative) == (["a"], ["a", "b", "c"], ["f"])
 
 
 def test_a_chain_of_close_neighbours_is_one_tier():
@@ -17,7 +17,7 @@ def test_a_chain_of_close_neighbours_is_one_tier():
 
 def test_rounding_noise_does_not_pass_for_a_certain_effect():
     found = findings(make_result({"a": 1.0, "b": 1e-17, "c": -1e-17}, error=0))
-    assert (found.helpful, found.harmful, found.unused) == (["a"], [], ["b", "c"])
+    assert (found.helpful, found.negative, found.unused) == (["a"], [], ["b", "c"])
     assert found.width is None
 
 

@@ -20,7 +20,7 @@ def test_the_same_inputs_give_the_same_bytes(publish):
     ("values", "lead"),
     [
         (VALUES, "the feature that helps the model most is age."),
-        ({"a": 0.05, "b": 0.0501, "c": 0.01}, "is one of b and a. The data cannot tell which."),
+        ({"a": 0.05, "b": 0.0501, "c": 0.01}, "is b or a. The data cannot tell which."),
         (dict.fromkeys("abcdef", 0.05), "cannot tell which of 6 features helps the model most."),
         ({"a": 0.001, "b": 0.0}, "The data do not show that any one feature helps"),
         ({"a": 0.01, "b": -0.05}, "the model predicts died worse than it would with no features"),
@@ -71,12 +71,19 @@ def test_a_check_that_does_not_apply_is_not_counted_as_passed(publish):
     assert "sbp is in range – not applicable" in checks
 
 
-@pytest.mark.parametrize(("count", "shown"), [(7, False), (11, True), (3430, False)])
-def test_a_recoded_category_under_eleven_rows_is_not_counted(publish, count, shown):
-    note = Note(kind="recoded", column="sex", count=count, message=f"'sex' was recoded in {count} rows.")
+@pytest.mark.parametrize(
+    ("count", "message", "shown"),
+    [
+        (7, "fewer than 11 cells", "fewer than 11 cells"),
+        (3426, "3,426 cells", "3,426 cells"),
+        (3427, "3,427 cells", "all but fewer than 11 rows"),
+        (3437, "3,437 cells", "3,437 cells"),
+    ],
+)
+def test_no_category_under_eleven_rows_can_be_counted_from_a_note(publish, count, message, shown):
+    note = Note(kind="recoded", column="sex", count=count, message=f"'sex': recoded in {message}")
     directory = publish(make_result(), contracts={"turin": make_report("turin", notes=[note])})
-    assert "'sex' was recoded" in section(directory, "checks")
-    assert (f"{count} rows." in section(directory, "checks")) == shown
+    assert f"'sex': recoded in {shown} Column" in section(directory, "checks")
 
 
 def test_changes_name_what_moved_and_why(publish):
