@@ -52,9 +52,9 @@ def compare_sites(study: Study, tables: Mapping[str, pd.DataFrame | None]) -> li
     warnings += [warning for name, sites in levels.items() for warning in _other_spellings(name, sites)]
     pairs = sorted(shared_rows(prints), key=lambda pair: (-pair[2], pair[:2]))
     warnings += [
-        f"{first} and {second} seem to have the same rows: {counted(count, 'row')} equal in every column that "
-        "both record, far more than chance would give. Rows that count twice make the intervals too narrow: "
-        "keep them at one site."
+        f"{first} and {second} seem to have the same rows: {counted(count, 'row')} equal in every column "
+        "that both record, far more than chance would give. Rows that count twice make the intervals too "
+        "narrow: keep them at one site."
         for first, second, count in pairs[:20]
     ]
     if len(pairs) > 20:
@@ -76,26 +76,30 @@ def _other_units(name: str, sites: dict[str, _Spread]) -> Iterator[str]:
             sites
         ):
             yield (
-                f"{site}: '{name}' has one value in every row, and varies at other sites. If that value stands "
-                f"for a gap, list it in sites.{site}.missing_codes and the feature in sites.{site}.missing."
+                f"{site}: '{name}' has one value in every row, and varies at other sites. If that is a "
+                f"sentinel for a gap, list it in sites.{site}.missing_codes, and the feature as missing."
             )
         elif (ratio := _ratio(spread, sites[usual])) is not None:
             factor = float(f"{max(ratio, 1 / ratio):.2g}")
             yield (
-                f"{site}: '{name}' seems to be in other units than at {usual}: its values are about {factor:,g} "
-                f"times {'larger' if ratio > 1 else 'smaller'}. If so, convert it with sites.{site}.scale."
+                f"{site}: '{name}' seems to be in other units than at {usual}: its values are about "
+                f"{factor:,g} times {'larger' if ratio > 1 else 'smaller'}. If so, set sites.{site}.scale."
             )
 
 
 def _ratio(one: _Spread, other: _Spread) -> float | None:
-    """The factor between two sites, if it looks like a change of units, which moves centre and width alike."""
+    """The factor between two sites if it looks like other units, which move centre and width alike."""
     if not one.width or not other.width or min(one.distinct, other.distinct) < 5:
         return None
     widths = one.width / other.width
-    if one.median * other.median > 0 and (one.low > other.high or other.low > one.high):
+    if one.median * other.median > 0:
         centres = one.median / other.median
-        if (centres >= 1.7 and widths >= 1.4) or (centres <= 1 / 1.7 and widths <= 1 / 1.4):
-            return centres
+        apart = one.low > other.high or other.low > one.high
+        # A skewed column overlaps itself even when it is tripled.
+        least_centres, least_widths = (1.7, 1.4) if apart else (3, 3)
+        for direction in (1, -1):
+            if centres**direction >= least_centres and widths**direction >= least_widths:
+                return centres
     return None if 1 / 6 < widths < 6 else widths
 
 
@@ -110,6 +114,6 @@ def _other_spellings(name: str, sites: dict[str, set[object]]) -> Iterator[str]:
     ]
     if odd:
         yield (
-            f"The values of '{name}' are written in another way at {listed(odd)} than at {first}, so the model "
-            "takes them for other categories. List the column's `values` in the study file."
+            f"The values of '{name}' are written in another way at {listed(odd)} than at {first}, so the "
+            "model takes them for other categories. List the column's `values` in the study file."
         )

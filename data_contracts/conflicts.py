@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from data_contracts.fields import parse_comparison
+from data_contracts.matching import Value, Vocabulary, as_number, is_gap
 from data_contracts.settings import Column, LossFunction, Site, Study
 from data_contracts.words import fold, listed, suggestion, tidy
 
@@ -118,11 +119,26 @@ def _reading(study: Study, site: Site) -> Iterator[Conflict]:
             yield f"scale.{name}", "a factor of 0 would erase the column."
         if name in rules or (spec is not None and spec.type == "category"):
             yield f"scale.{name}", "only a number can be scaled, not a category or a comparison."
+    for name, rule in site.recode.items():
+        if (spec := specs.get(name) or specs.get(site.rename.get(name, name))) is not None:
+            results = (0, 1) if isinstance(rule, str) else rule.values()
+            yield from ((f"recode.{name}", text) for text in _unfit(spec, results))
     for name, values in site.where.items():
         if not values:
             yield f"where.{name}", "list at least one value."
     if _repeated(map(fold, site.where)):
         yield "where", "a column is named twice. List its values once."
+
+
+def _unfit(column: Column, results: Iterable[Value | None]) -> Iterator[str]:
+    way_out = "Write the file's value first."
+    given = [result for result in results if result is not None and not is_gap(result)]
+    if column.values is not None:
+        declared = Vocabulary(column.values)
+        if wrong := [result for result in given if declared.find(result) is None]:
+            yield f"gives {listed(wrong)}, but the values are {listed(column.values)}. {way_out}"
+    elif column.type == "number" and (wrong := [result for result in given if as_number(result) is None]):
+        yield f"gives {listed(wrong)}, but the column is a number. {way_out}"
 
 
 def _unknown(study: Study, names: Iterable[str], known: Iterable[str], kind: str = "a feature") -> list[str]:

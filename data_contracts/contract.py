@@ -92,7 +92,10 @@ def contract_for(study: Study, name: str) -> Contract:
         if feature not in missing
     ]
     if site.role != "target":
-        terms.append(Term(part="outcome", **study.outcome.model_dump()))
+        outcome = study.outcome.model_dump()
+        if study.classes and study.outcome.type != "number" and study.outcome.values is None:
+            outcome |= {"type": "category", "values": study.classes}
+        terms.append(Term(part="outcome", **outcome))
     if study.cluster is not None and study.cluster not in study.features:
         terms.append(Term(name=study.cluster, part="cluster"))
     least = COMPLETE_ROWS if study.sites_with("complete") == [name] else SITE_ROWS

@@ -1,6 +1,7 @@
 """Turn one file's column into the study's numbers or categories: gaps, then `recode`, then `scale`."""
 
 import operator
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 
 from data_contracts.contract import Rules
 from data_contracts.matching import TRUTHS, Value, Vocabulary, as_number, is_gap
-from data_contracts.numerals import Numerals, read_numerals
+from data_contracts.numerals import Numerals, read_numerals, read_plain
 from data_contracts.readers.cells import Cell, Floats, Integers, Mask, RawColumn
 from data_contracts.settings import Scale
 from data_contracts.words import GAP_WORDS, fold, spelled
@@ -27,6 +28,8 @@ _OPERATORS = {
     "==": operator.eq,
     "!=": operator.ne,
 }
+_GAP_WORD = "a word for a gap, such as NA or ?,"
+_CODED = "made a gap by `missing_codes`"
 Tally = dict[tuple[Literal["detected", "recoded"], str], int]  # what was done, and to how many cells
 
 
@@ -52,13 +55,15 @@ class NumberColumn:
         self.written = np.zeros(len(raw), dtype=bool)  # cells whose text is to be read as a number
         self.numerals: Numerals | None = None
         settled = self._apply_words()
-        if raw.text is not None:
+        if raw.text is not None and not settled.any() and (plain := read_plain(raw.text)) is not None:
+            self.numerals, self.written = plain, ~np.isnan(plain.with_point)
+        elif raw.text is not None:
             gaps = pc.is_in(pc.ascii_lower(pc.utf8_trim_whitespace(raw.text)), pa.array(sorted(_NUMBER_GAPS)))
             is_word = gaps.to_numpy(zero_copy_only=False) & ~settled
             self.written = raw.text.is_valid().to_numpy(zero_copy_only=False) & ~is_word & ~settled
             if is_word.any():
                 lengths = pc.binary_length(pc.utf8_trim_whitespace(raw.text.filter(is_word))).to_numpy()
-                self.tally["detected", "a word for a gap, such as NA,"] = int((lengths > 0).sum())
+                self.tally["detected", _GAP_WORD] = int((lengths > 0).sum())
             self.numerals = read_numerals(pc.if_else(self.written, raw.text, None))
 
     def _apply_words(self) -> Mask:
@@ -113,7 +118,7 @@ class NumberColumn:
 
 
 def convert_category(raw: RawColumn, rules: Rules, values: Sequence[Value]) -> Converted:
-    """Each cell's position among the values. A labelled column matches by codes or by labels, not by a mix."""
+    """Each cell's position among the values. A labelled column matches by codes or by labels, not both."""
     cells, codes = raw.distinct()
     results, coded, recoded = _translate(cells, raw, rules)
     vocabulary = Vocabulary(values)
@@ -138,14 +143,30 @@ def convert_category(raw: RawColumn, rules: Rules, values: Sequence[Value]) -> C
         elif not label_misses:
             ambiguous = (by_label != found) & (by_label != GAP)
     respelled = [
-        index >= 0 and spelled(cell) != spelled(values[index]) and not isinstance(values[index], bool)
+        index >= 0 and isinstance(cell, str) and isinstance(values[index], str) and cell != values[index]
         for cell, index in zip(cells, found, strict=True)
     ]
     tally["recoded", "spelled as the study does"] = int((untouched & respelled)[codes].sum())
     is_word = untouched & (found == GAP) & [bool(spelled(cell)) for cell in cells]
-    tally["detected", "a word for a gap, such as NA,"] = int(is_word[codes].sum())
+    tally["detected", _GAP_WORD] = int(is_word[codes].sum())
     positions = found[codes]
     return Converted(positions, positions == GAP, np.zeros(len(raw), dtype=bool), ambiguous[codes], tally)
+
+
+def convert_cluster(raw: RawColumn, rules: Rules, labels: Sequence[Value]) -> Converted:
+    """Each cell's position among the labels, which may be as many as the rows."""
+    cells, codes = raw.distinct()
+    places = {label: place for place, label in enumerate(labels)}
+    results = _translate(cells, raw, rules)[0]
+    positions = np.array([GAP if r is None else places.get(identifier(r), GAP) for r in results])[codes]
+    nowhere = np.zeros(len(raw), dtype=bool)
+    return Converted(positions, positions == GAP, nowhere, nowhere, {})
+
+
+def identifier(cell: Value) -> str:
+    """A cluster's label: 7, 7.0 and "7" are one."""
+    word = spelled(cell)
+    return re.sub(r"^(-?\d{1,15})[.,]0{1,2}$", r"\1", word) if word.endswith("0") else word
 
 
 def found_values(raw: RawColumn, rules: Rules) -> dict[Value, int]:
@@ -166,9 +187,6 @@ def has_value(raw: RawColumn, rules: Rules, *, of_numbers: bool = True) -> Mask:
     filled = [result is not None and spelled(result).casefold() not in gaps for result in results]
     mask: Mask = np.array(filled)[codes]
     return mask
-
-
-_CODED = "made a gap by `missing_codes`"
 
 
 def _counts(coded: Mask, recoded: Mask) -> Tally:

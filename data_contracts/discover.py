@@ -7,7 +7,7 @@ from data_contracts.errors import StudyError
 from data_contracts.gather import Gatherer, holds_numbers
 from data_contracts.settings import Feature, Study
 from data_contracts.validation import read_parts
-from data_contracts.words import is_index
+from data_contracts.words import as_in_header, is_index
 
 
 def default_features(study: Study, names: Iterable[str] | None = None) -> dict[str, Feature]:
@@ -22,6 +22,8 @@ def default_features(study: Study, names: Iterable[str] | None = None) -> dict[s
             f"List them in the study file, or mend this:\n{problems[0].text()}"
         )
     columns = parts[0].table.columns if parts else {}
+    if parts and (spelt := as_in_header(features, parts[0].table.header)) != list(features):
+        return default_features(study, spelt)
     if not features:
         outcome = study.outcome.name
         aside = {outcome, gatherer.contract.source(outcome), study.cluster, *study.sites[site].where}

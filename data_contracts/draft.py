@@ -15,7 +15,7 @@ from data_contracts.errors import StudyError
 from data_contracts.gather import typed_values
 from data_contracts.matching import Value, Vocabulary
 from data_contracts.settings import Model, Role, Study
-from data_contracts.survey import Seen, Surveyed, survey
+from data_contracts.survey import Seen, Surveyed, spell_features, survey
 from data_contracts.words import counted, fold, listed, percent, spelled, suggestion
 
 _MAX_INCOMPLETE = Study.model_fields["max_incomplete"].default
@@ -37,6 +37,7 @@ class ModelFacts:
     features: Sequence[str] = ()
     levels: Mapping[str, Sequence[Value]] = field(default_factory=dict)
     classes: Sequence[Value] = ()
+    lost_spaces: bool = False  # its names have underscores for spaces
 
 
 @dataclass(frozen=True)
@@ -47,16 +48,20 @@ class Draft:
 
 
 def draft_study(paths: Sequence[Path], outcome: str, facts: ModelFacts, folder: Path) -> Draft:
-    """A study file that is to lie in `folder`. It holds no minimum or maximum, which would be a row's value."""
-    files = survey(paths, outcome, facts.features)
+    """A study file that is to lie in `folder`. It has no minimum or maximum: those are rows' values."""
+    names = list(facts.features)
+    for path in paths if facts.lost_spaces else ():
+        names = spell_features(path, outcome, names)
+    levels = {new: facts.levels.get(old, ()) for old, new in zip(facts.features, names, strict=True)}
+    files = survey(paths, outcome, names)
     labelled = [file for file in files if _find(file, outcome)]
     if not labelled:
-        names = [seen.name for file in files for seen in file.columns.values()]
+        columns = [name for file in files for name in file.header]
         raise StudyError(
-            f"No file has values in a column '{outcome}'.{suggestion(outcome, names)} Check --outcome."
+            f"No file has values in a column '{outcome}'.{suggestion(outcome, columns)} Check --outcome."
         )
     warnings: list[str] = []
-    features = list(facts.features) or _guess_features(files, labelled, outcome, warnings)
+    features = names or _guess_features(files, labelled, outcome, warnings)
     blocks = _missing_blocks(labelled, features)
     # The files that have every feature come first: they set the spelling of the values.
     leading = sorted(files, key=lambda file: (bool(blocks.get(file.path)), file.path not in blocks))
@@ -71,7 +76,7 @@ def draft_study(paths: Sequence[Path], outcome: str, facts: ModelFacts, folder: 
         "# Give numbers a `min` and a `max`: they catch codes such as 999, and other units.",
         "# Add `nullable: true` where the model takes gaps. Elsewhere, a row with a gap is dropped.",
         "features:",
-        *(f"  {quoted(n)}: {{{_entry(n, leading, facts.levels.get(n, ()), warnings)}}}" for n in features),
+        *(f"  {quoted(n)}: {{{_entry(n, leading, levels.get(n, ()), warnings)}}}" for n in features),
         "",
         "# complete: the outcome and every feature. partial: the outcome, but not the `missing` features.",
         "# target: the population that the answer is about. Without one, it is the complete site's.",
@@ -85,7 +90,7 @@ def draft_study(paths: Sequence[Path], outcome: str, facts: ModelFacts, folder: 
         if lacking := [n for n in needed if not _find(file, n)]:
             raise StudyError(
                 f"{file.path.name} has neither the outcome '{outcome}' nor {listed(lacking)}.\n"
-                "  A labelled site needs the outcome, and a target every feature. Leave the file out, or mend it."
+                "  A labelled site needs the outcome, and a target every feature. Mend or leave out the file."
             )
         path = Path(os.path.relpath(file.path.parent.resolve() / file.path.name, folder)).as_posix()
         lines += [f"  {quoted(name)}:", f"    role: {role}", f"    path: {quoted(path)}"]
@@ -114,7 +119,7 @@ def _find(file: Surveyed, name: str) -> Seen | None:
 def _guess_features(
     files: Sequence[Surveyed], labelled: Sequence[Surveyed], outcome: str, warnings: list[str]
 ) -> list[str]:
-    """The columns of the labelled file that has the most in common with the others, if the targets have them."""
+    """Those columns of the most typical labelled file that the targets have too."""
     everywhere = Counter(key for file in files for key in file.columns)
     best = max(
         labelled, key=lambda file: (sum(everywhere[key] > 1 for key in file.columns), len(file.columns))
@@ -177,7 +182,7 @@ def _entry(name: str, files: Sequence[Surveyed], trained: Sequence[Value], warni
         elif new:
             if trained:
                 warnings.append(
-                    f"{file.path.name}: '{name}' has {counted(len(new), 'value')} that the model was not trained on."
+                    f"{file.path.name}: '{name}' has {counted(len(new), 'value')} new to the model."
                 )
             values = _extended(values, new, trained)
     return f"type: category, values: [{', '.join(map(quoted, values))}]" if values else "type: category"
@@ -222,8 +227,8 @@ def _model_lines(facts: ModelFacts) -> list[str]:
     if not facts.runs_code:
         return [f"model: {{{source}}}"]
     return [
-        "# Loading this model can run any code. It is loaded only with `trusted: true`: set that if you trust",
-        "# whoever made it.",
+        "# Loading this model can run any code. It is loaded only with `trusted: true`:",
+        "# set that if you trust whoever made it.",
         f"model: {{{source}, trusted: {quoted(model.trusted)}}}",
     ]
 

@@ -1,7 +1,9 @@
 """Problems and warnings in words: the place, the fact and the way out."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -20,6 +22,15 @@ from data_contracts.words import (
     plain_number,
     suggestion,
 )
+
+
+def no_file(contract: Contract, pattern: str, folder: Path) -> Problem:
+    setting = f"sites.{contract.site}.path"
+    message = "there is no such file."
+    way_out = f"Put the delivery there, or correct {setting}, which is relative to the study file."
+    if os.path.isdir(folder / pattern):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
+        message, way_out = "this is a folder.", f"Name its files in {setting}, as in {pattern}/*.parquet."
+    return Problem(site=contract.site, file=pattern, message=message, way_out=way_out)
 
 
 def unreadable(contract: Contract, file: str | None, error: UnreadableError) -> Problem:
@@ -106,8 +117,8 @@ class Findings:
 
     def not_numbers(self, term: Term, mask: Mask) -> Iterator[Problem]:
         way_out = (
-            f"Mend those cells. If they stand for gaps, list them in {self.setting('missing_codes')}; if they "
-            f"are codes, use {self.setting('recode')} or declare the column a category."
+            f"Mend those cells. If they stand for gaps, list them in {self.setting('missing_codes')}; if "
+            f"they are codes, use {self.setting('recode')} or declare the column a category."
         )
         if self.contract.reading.decimal:
             way_out += f" Check {self.setting('decimal')} too."
@@ -173,7 +184,7 @@ class Findings:
             site=self.contract.site,
             file=self.parts[0].name if len(self.parts) == 1 else None,
             count=rows,
-            message=f"the site has {counted(rows, 'usable row')}, and needs at least {self.contract.min_rows:,}.",
+            message=f"too few rows are usable: {rows:,}, and at least {self.contract.min_rows:,} are needed.",
             way_out=f"Send more rows: too few give no honest answer. The setting is `min_rows`.{where}",
         )
 

@@ -9,7 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from data_contracts.contract import Contract, Rules, Term
-from data_contracts.convert import Converted, NumberColumn, convert_category, found_values, has_value
+from data_contracts.convert import (
+    Converted,
+    NumberColumn,
+    convert_category,
+    convert_cluster,
+    found_values,
+    has_value,
+    identifier,
+)
 from data_contracts.errors import UnreadableError
 from data_contracts.matching import TRUTHS, Value, Vocabulary, as_number
 from data_contracts.numerals import decimal_mark
@@ -20,6 +28,7 @@ from data_contracts.settings import Reading
 from data_contracts.words import counted, fold, listed, spelled, suggestion
 
 CATALOG = ".sas7bcat"
+_MOST_CLASSES = 100  # an outcome with more different words is numbers that cannot be read
 
 
 @dataclass
@@ -75,6 +84,8 @@ class Gatherer:
         if open_type and all(holds_numbers(raw, self.contract.rules(term.name)) for raw in raws):
             return term.model_copy(update={"type": "number"})
         cells = {cell for raw in raws for cell in found_values(raw, self.contract.rules(term.name))}
+        if open_type and len(cells) > _MOST_CLASSES:
+            return term.model_copy(update={"type": "number"})
         values = sorted(set(map(identifier, cells))) if term.part == "cluster" else typed_values(cells)
         return term.model_copy(update={"type": "category", "values": tuple(values)})
 
@@ -90,8 +101,8 @@ class Gatherer:
             for term in terms
             if term.name in raws and (term.type == "number" or self.contract.rules(term.name).comparison)
         }
-        marks = {name: column.numerals.marks_shown() for name, column in numbers.items() if column.numerals}
-        in_file = set().union(*marks.values())
+        marks = {name: column.numerals.evidence() for name, column in numbers.items() if column.numerals}
+        in_file = sum(marks.values(), Counter[str]())
         for term in terms:
             if (column := numbers.pop(term.name, None)) is not None:
                 mark = given or (column.numerals and decimal_mark(column.numerals, in_file, table.separator))
@@ -103,6 +114,10 @@ class Gatherer:
                     converted = replace(converted, values=compared.values)
                 if len(marks.get(term.name, ())) > 1 and not given:
                     table.warnings.append(f"'{term.name}' has both decimal points and decimal commas.")
+            elif term.name in raws and term.part == "cluster":
+                converted = convert_cluster(
+                    raws[term.name], self.contract.rules(term.name), term.values or ()
+                )
             elif term.name in raws:
                 converted = convert_category(
                     raws[term.name], self.contract.rules(term.name), term.values or ()
@@ -169,12 +184,6 @@ def typed_values(cells: Iterable[Value]) -> list[Value]:
         return list(sorted(words))  # noqa: C413 (a list of str is no list of Value)
     known = sorted(number for number in numbers if number is not None)
     return [int(n) for n in known] if all(n.is_integer() and abs(n) < 2**53 for n in known) else list(known)
-
-
-def identifier(cell: Value) -> str:
-    """A cluster's label: 7, 7.0 and "7" are one."""
-    word = spelled(cell)
-    return re.sub(r"^(-?\d{1,15})[.,]0{1,2}$", r"\1", word) if word.endswith("0") else word
 
 
 def _words(reading: Reading) -> list[Value]:

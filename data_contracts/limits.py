@@ -8,7 +8,7 @@ FILE_BYTES = 16 * 2**30  # also once decompressed
 # Tables shrink 5 to 100 times. A file that shrank more than this may grow to BOMB_BYTES only.
 COMPRESSION = 400
 BOMB_BYTES = 64 * 2**20
-WORKBOOK_BYTES = 2 * 2**30  # decompressed: a sheet is read whole
+WHOLE_BYTES = 2 * 2**30  # of what is read whole: a workbook, or a column of text in Parquet
 SHEET_CELLS = 100_000_000
 COLUMNS = 20_000
 ROWS = 50_000_000

@@ -4,6 +4,7 @@ A cell is read with a decimal point and with a decimal comma. Most have one read
 the file uses. `1,234` has two, and is read only if the column, the file or the study shows the mark.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ import pyarrow.compute as pc
 from data_contracts.readers.cells import Floats, Mask
 
 _GROUPERS = " '’\u00a0\u202f\u2009"
+_ENOUGH = 3
 
 
 @dataclass(frozen=True)
@@ -24,9 +26,16 @@ class Numerals:
     with_comma: Floats
     grouped: Mask  # read with a point, the cell has thousands separators
 
-    def marks_shown(self) -> set[str]:
-        point, comma = ~np.isnan(self.with_point), ~np.isnan(self.with_comma)
-        return {mark for mark, shown in ((".", point & ~comma), (",", comma & ~point)) if shown.any()}
+    def evidence(self) -> Counter[str]:
+        """How many cells can be read under one mark only. 1,234.5 is no slip, and counts more."""
+        counts: Counter[str] = Counter()
+        for mark, own, other in (
+            (".", self.with_point, self.with_comma),
+            (",", self.with_comma, self.with_point),
+        ):
+            shown = np.abs(own[~np.isnan(own) & np.isnan(other)])
+            counts[mark] = len(shown) + _ENOUGH * int((shown >= 1000).sum())
+        return +counts
 
     def ambiguous(self) -> Mask:
         result: Mask = (self.with_point < self.with_comma) | (self.with_point > self.with_comma)
@@ -41,14 +50,13 @@ class Numerals:
 
 
 def read_numerals(text: pa.Array) -> Numerals:
-    try:
-        return _plain(text)
-    except pa.ArrowInvalid:
-        encoded = text.dictionary_encode()
+    if (plain := read_plain(text)) is not None:
+        return plain
+    encoded = text.dictionary_encode()
     cells = pc.utf8_trim_whitespace(encoded.dictionary)
     # Spreadsheets mark numbers that are stored as text with '12 or ="12".
-    cells = pc.replace_substring_regex(cells, '^\'|^="|"$', "")
-    cells = pc.replace_substring(pc.utf8_lower(pc.utf8_normalize(cells, "NFC")), "−", "-")
+    cells = pc.replace_substring_regex(cells, """^'|^="(.*)"$""", r"\1")
+    cells = pc.replace_substring(pc.ascii_lower(cells), "−", "-")
     # The extra last entry stands for the empty cells.
     codes = encoded.indices.fill_null(len(cells)).to_numpy()
     point, comma = (np.append(_read(cells, *marks), np.nan)[codes] for marks in (".,", ",."))
@@ -56,22 +64,34 @@ def read_numerals(text: pa.Array) -> Numerals:
     return Numerals(point, comma, grouped & ~np.isnan(point))
 
 
-def decimal_mark(own: Numerals, in_file: set[str], separator: str | None) -> str | None:
+def decimal_mark(own: Numerals, in_file: Counter[str], separator: str | None) -> str | None:
     """The mark by which to read a column's ambiguous cells, or None if nothing tells."""
-    shown = own.marks_shown() or in_file
-    if len(shown) == 1:
-        return next(iter(shown))
     ambiguous = own.ambiguous()
-    if shown or (ambiguous & own.grouped).any() or separator == ";":
+    # One slip of the finger must not decide how a whole column is read.
+    needed = min(_ENOUGH, int(ambiguous.sum()))
+    for evidence in (own.evidence(), in_file):
+        if len(evidence) > 1:
+            return None
+        if evidence and evidence.total() >= needed:
+            return next(iter(evidence))
+    if "," in in_file or (ambiguous & own.grouped).any() or (separator == ";" and not in_file):
         return None
+    if in_file:
+        return "."
     # 1.234 is a decimal fraction, unless many such cells stand beside whole numbers: 987, 1.234, 12.500.
     whole = own.with_point == own.with_comma
     return None if whole.any() and len(np.unique(own.with_point[ambiguous])) >= 10 else "."
 
 
-def _plain(text: pa.Array) -> Numerals:
-    """The usual column, which pyarrow converts in one go."""
-    point = _floats(text.cast(pa.float64()))
+def read_plain(text: pa.Array) -> Numerals | None:
+    """The usual column, with nothing but numbers as programs write them, which pyarrow converts in one go."""
+    try:
+        text[:20].cast(pa.float64())  # a cast that fails for every cell is slow to fail
+        point = _floats(text.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return None
+    if np.isnan(point).sum() > text.null_count:
+        return None
     dotted = pc.match_substring(text, ".").fill_null(False).to_numpy(zero_copy_only=False)
     comma = np.where(dotted, np.nan, point)
     # The regular expression is slow, and only short cells can match it.

@@ -83,7 +83,8 @@ def _compare(prints: Sequence[Fingerprint], columns: frozenset[str]) -> Iterator
         a, b, within = len(hashes[i]), len(hashes[j]), int(twice[i] + twice[j])
         by_chance = special.bdtrc(count - 1, count + within, 2 * a * b / (a + b) ** 2)
         # Where rows are so detailed that no two should agree, a few are proof enough.
-        detailed = a * b * max(chances[i], chances[j]) < 1e-4 and count >= max(3, 5 * within)
+        expected = a * b * max(chances[i], chances[j])
+        detailed = expected < 1e-4 and count >= max(1 if expected < _LEVEL**2 else 3, 5 * within)
         if (by_chance < _LEVEL or detailed) and (i, j) not in copies:
             yield i, j, count
 

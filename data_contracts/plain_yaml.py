@@ -53,7 +53,7 @@ def _read_text(path: Path) -> str:
         ) from None
     if len(data) > limits.STUDY_BYTES:
         raise StudyError(
-            f"{path.name}: a study file may hold {limits.STUDY_BYTES // 2**20} MB at most. Is this a data file?"
+            f"{path.name}: a study file may hold {limits.STUDY_BYTES // 2**20} MB at most. Is this a table?"
         )
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:

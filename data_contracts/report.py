@@ -46,7 +46,7 @@ class Note(_Record):
 
 
 class SiteReport(_Record):
-    """`rows_read` counts the site's rows after `where`; `rows` of them are kept, and `dropped_rows` have a gap."""
+    """Of the `rows_read`, counted after `where`, `dropped_rows` have a gap and `rows` are kept."""
 
     site: str
     role: Literal["complete", "partial", "target"]

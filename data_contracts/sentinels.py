@@ -34,9 +34,8 @@ def _apart(code: float, count: int, rest: Floats, step: float, codes: Floats) ->
     nearest = rest if code < rest[0] else rest[::-1]
     gap = abs(code - nearest[0])
     between = int(((codes - code) * (codes - nearest[0]) < 0).sum())
-    if gap < 2.5 * step * (1 + between) and not (
-        code == -1 and len(rest) * step > 0 and rest[-1] > 20 * step
-    ):
+    # -1 is the next step on a short scale, but not under an age or a count.
+    if gap < 2.5 * step * (1 + between) and not (code == -1 and rest[-1] > 20 * step):
         return False
     if code < 0 <= rest[0] and count >= 3 and not between:
         return True

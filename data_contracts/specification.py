@@ -73,8 +73,8 @@ def _row_rules(contract: Contract) -> list[str]:
         )
     return [
         *rules,
-        f"Send at least {contract.min_rows:,} rows without a gap. At most {percent(contract.max_incomplete)} of "
-        "the rows may be dropped for a gap.",
+        f"Send at least {contract.min_rows:,} rows without a gap. At most "
+        f"{percent(contract.max_incomplete)} of the rows may be dropped for a gap.",
         "Write a gap as an empty cell or NA. Do not use a code such as 999 unless it is listed above.",
         "Other columns are not needed. Leave out names, and anything else that identifies a person.",
     ]
@@ -83,12 +83,12 @@ def _row_rules(contract: Contract) -> list[str]:
 def _file_rules(contract: Contract) -> list[str]:
     reading = contract.reading
     if reading.columns:
-        layout = f"It has no header row, and these columns in this order: {', '.join(reading.columns)}."
+        layout = f"The file has no header row, and these columns in this order: {', '.join(reading.columns)}."
     else:
         layout = "One row names the columns, in any order."
     fixed = {key: getattr(reading, key) for key in ("sheet", "encoding", "separator", "decimal")}
     return [
-        f"Send a table as CSV, Parquet, Excel, SAS, SPSS or Stata, to be saved as {', '.join(contract.path)}. "
-        + layout,
+        f"Send CSV, Parquet, Excel, SAS, SPSS or Stata, to be saved as {', '.join(contract.path)}.",
+        layout,
         *(f"Keep to the {key} {value!r}." for key, value in fixed.items() if value is not None),
     ]

@@ -1,4 +1,4 @@
-"""Load a study file, and find its sites' files. Imports no pandas, so that `fushap status` answers at once."""
+"""Load a study file, and find its sites' files. Imports no pandas, so that `fushap status` is quick."""
 
 import glob
 import os
@@ -94,30 +94,28 @@ def _without_blanks(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def _validate(data: dict[str, Any], problems: list[str]) -> tuple[Study | None, list[str]]:
-    """Validate, then set the mistakes aside and try again, so that conflicts are reported with them."""
-    try:
-        return Study.model_validate(data), []
-    except ValidationError as failure:
-        errors = failure.errors()
-    misspelt = {
-        (*place[:-1], meant_key(place))
-        for error in errors
-        if error["type"] == "extra_forbidden" and (place := place_of(error))
-    }
-    places = [place_of(error) for error in errors]
-    for error, place in zip(errors, places, strict=True):
-        inner = any(other[: len(place)] == place and other != place for other in places)
-        if not (error["type"] == "missing" and place in misspelt) and not (
-            error["type"] == "too_short" and inner
-        ):
-            problems.append(describe(error))
-    for error, place in zip(errors, places, strict=True):
-        if error["type"] != "missing":
-            _set_aside(data, place, meant_key(place) if error["type"] == "extra_forbidden" else None)
-    try:
-        return Study.model_validate(data), [".".join(map(str, place)) for place in places]
-    except ValidationError:
-        return None, []
+    """Validate, setting mistakes aside and trying again, so that conflicts are reported with them."""
+    mistaken: list[Place] = []
+    for _ in range(3):
+        try:
+            return Study.model_validate(data), [".".join(map(str, place)) for place in mistaken]
+        except ValidationError as failure:
+            errors = [(place_of(error), error) for error in failure.errors()]
+        meant = {place: meant_key(place) for place, error in errors if error["type"] == "extra_forbidden"}
+        # A key that is misspelt or was set aside is not absent, nor is a list empty whose item is wrong.
+        explained = {(*place[:-1], key) for place, key in meant.items()}
+        explained.update(place[:end] for place in mistaken for end in range(1, len(place) + 1))
+        explained.update(place[:-1] for place, _ in errors)
+        problems += [
+            describe(error)
+            for place, error in errors
+            if error["type"] not in ("missing", "too_short") or place not in explained
+        ]
+        for place, error in errors:
+            if error["type"] != "missing":
+                _set_aside(data, place, meant.get(place))
+                mistaken.append(place)
+    return None, []
 
 
 def _set_aside(data: Any, place: Place, meant: str | None) -> None:

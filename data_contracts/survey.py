@@ -16,7 +16,7 @@ from data_contracts.matching import Value
 from data_contracts.readers import read_file
 from data_contracts.readers.cells import Mask, RawColumn, Request
 from data_contracts.settings import Reading
-from data_contracts.words import fold, is_index, spelled
+from data_contracts.words import as_in_header, fold, is_index, spelled
 
 MOST_VALUES = 200
 _IDENTIFIER = re.compile(
@@ -43,11 +43,12 @@ class Surveyed:
 
     path: Path
     rows: int
+    header: Sequence[str]
     columns: dict[str, Seen]
 
 
 def survey(paths: Sequence[Path], outcome: str, features: Sequence[str]) -> list[Surveyed]:
-    """Read the features, or all columns if none are known. A StudyError lists the files that cannot be read."""
+    """Read the features, or all columns if none are known. A StudyError lists the unreadable files."""
     files: list[Surveyed] = []
     problems = []
     for path in paths:
@@ -66,15 +67,23 @@ def survey(paths: Sequence[Path], outcome: str, features: Sequence[str]) -> list
             for name, seen in columns.items()
             if not seen.gaps.all()
         }
-        files.append(Surveyed(path, len(table.rows), filled))
+        files.append(Surveyed(path, len(table.rows), table.header, filled))
     if problems:
         raise StudyError(
             [
                 *problems,
-                "`fushap init` takes no such settings: leave those files out, and add them to the study after.",
+                "`fushap init` takes no such settings: leave those files out, and add them by hand.",
             ]
         )
     return files
+
+
+def spell_features(path: Path, outcome: str, features: Sequence[str]) -> list[str]:
+    """The model's features as a file's header has them."""
+    try:
+        return as_in_header(features, read_file(path, Request((outcome, *features), Reading())).header)
+    except UnreadableError:
+        return list(features)  # the survey reports it
 
 
 def _look(name: str, raw: RawColumn) -> Seen:

@@ -1,8 +1,8 @@
 """Hold one site's delivery against its contract."""
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from data_contracts import suite
 from data_contracts.contract import Contract, Term, contract_for
 from data_contracts.convert import UNKNOWN, Converted
 from data_contracts.errors import StudyError, UnreadableError
-from data_contracts.findings import Findings, unreadable
+from data_contracts.findings import Findings, no_file, unreadable
 from data_contracts.gather import CATALOG, Gatherer, Part
+from data_contracts.overlap import fingerprint, shared_rows
 from data_contracts.readers.cells import Integers, Mask
 from data_contracts.report import Check, Note, Problem, SiteReport
 from data_contracts.sentinels import likely_sentinels
@@ -27,6 +28,7 @@ class Delivery:
     """A site's usable rows, or None if its contract is broken, and the record of the checks.
 
     `row_numbers` has each kept row's number in its file. Files follow one another as in `report.files`.
+    `suite` and `results` are empty if no file could be read.
     """
 
     table: pd.DataFrame | None
@@ -50,12 +52,11 @@ def validate_site(study: Study, site: str, *, show_values: bool = False) -> Deli
     )
     if parts:
         return _Validation(gatherer, parts, show_values).deliver(report)
-    suite_json, results, _ = suite.run_suite(contract, [])
     checks = [
         Check(column=r.column, check=r.check, status="not_applicable") for r in suite.rules_for(contract)
     ]
     report = report.model_copy(update={"checks": (_readable(report, 0), *checks)})
-    return Delivery(None, np.empty(0, np.int64), suite_json, results, report)
+    return Delivery(None, np.empty(0, np.int64), {}, {}, report)
 
 
 def read_parts(
@@ -63,11 +64,8 @@ def read_parts(
 ) -> tuple[list[Part], list[Problem]]:
     """The files that can be read, and a problem for each that cannot."""
     contract = gatherer.contract
-    way_out = (
-        f"Put the delivery there, or correct sites.{contract.site}.path, which starts at the study file."
-    )
     problems = [
-        Problem(site=contract.site, file=pattern, message="there is no such file.", way_out=way_out)
+        no_file(contract, pattern, study.folder)
         for pattern in contract.path
         if not matching_files(study.folder, pattern)
     ]
@@ -110,7 +108,7 @@ class _Validation:
         rules = suite.rules_for(self.contract)
         runnable = [rule for rule in rules if self._applies(rule, whole=not report.problems)]
         frame = self._frame()
-        # A column with words in it fails as to its type, and its numbers are still checked for their range.
+        # A column with words in it fails as to its type. Its numbers are still checked for their range.
         as_sent = frame.head(1).astype({name: object for name in self.columns if self._misread(name).any()})
         of_form = [rule for rule in runnable if rule.check in (suite.PRESENT, suite.NUMERIC)]
         of_values = [rule for rule in runnable if rule.check not in (suite.PRESENT, suite.NUMERIC)]
@@ -143,7 +141,7 @@ class _Validation:
         return self.rows > 0 and (rule.check == suite.ABSENT or rule.column in self.columns)
 
     def _frame(self) -> pd.DataFrame:
-        """What the suite runs on. Unknown categories and stray values are there as marks, not as they were."""
+        """What the suite runs on. Unknown categories and stray values are there as marks only."""
         data: dict[str, Any] = {}
         for name, column in self.columns.items():
             if (values := self.declared[name].values) is None:
@@ -206,19 +204,12 @@ class _Validation:
             if (suite.NUMERIC, name) not in verdicts:
                 yield from self._misreadings(name)
             term = self.terms[name]
-            if term.values is None or self.declared[name].values is not None:
+            if term.values is None or self.declared[name].values is not None or term.part == "cluster":
                 continue
-            doubtful = [UNKNOWN]
-            if term.part != "cluster":
-                folded = [fold(str(value)) for value in term.values]
-                counts, sizes = (
-                    Counter(folded),
-                    np.bincount(column.values[column.values >= 0].astype(np.int64)),
-                )
-                commonest = {folded[index]: index for index in np.argsort(sizes, kind="stable")}
-                doubtful += [
-                    i for i, word in enumerate(folded) if counts[word] > 1 and commonest.get(word) != i
-                ]
+            folded = [fold(str(value)) for value in term.values]
+            sizes = np.bincount(column.values[column.values >= 0].astype(np.int64), minlength=len(folded))
+            commonest = {folded[index]: index for index in np.argsort(sizes, kind="stable")}
+            doubtful = [UNKNOWN, *(index for index, word in enumerate(folded) if commonest[word] != index)]
             way_out = "Write each value in one way, or list the column's `values` in the study file."
             fact = f"'{name}' has a value that is also written in another way"
             yield from self.findings.in_rows(np.isin(column.values, doubtful), name, fact, way_out)
@@ -227,6 +218,7 @@ class _Validation:
         site = self.contract.site
         for part in self.parts:
             yield from (f"{site} ({part.name}): {warning}" for warning in part.table.warnings)
+        yield from self._repeated_files()
         guessed = any(part.table.encoding_guessed for part in self.parts)
         for name, column in self.columns.items():
             term = self.terms[name]
@@ -240,6 +232,18 @@ class _Validation:
                 yield (
                     f"{site}: the accents in '{name}' rest on a guess of the encoding. "
                     f"Set {self.findings.setting('encoding')}."
+                )
+
+    def _repeated_files(self) -> Iterable[str]:
+        """A glob also matches last month's export, and a copy."""
+        names = [name for name in self.columns if self.terms[name].part != "cluster"]
+        if len(self.parts) > 1 and names:
+            tables = {p.name: pd.DataFrame({n: p.columns[n].values for n in names}) for p in self.parts}
+            prints = {file: fingerprint(table, names) for file, table in tables.items()}
+            for first, second, count in islice(shared_rows(prints), 5):
+                yield (
+                    f"{self.contract.site}: {first} and {second} seem to have the same rows "
+                    f"({counted(count, 'row')}). If one is a copy, take it out of the site's `path`."
                 )
 
     def _notes(self) -> Iterable[Note]:

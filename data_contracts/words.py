@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 FIRST_ROWS = 5
-# What exports write for a gap, folded. The last are a spreadsheet's errors, which workbooks give as empty cells.
+# What exports write for a gap, folded. The last are a spreadsheet's errors, which are gaps in a workbook too.
 GAP_WORDS = frozenset(
     {"", "na", "n/a", "<na>", "nan", "null", ".", "?", "\\n", "#n/a", "#null!"}
     | {"#div/0!", "#value!", "#ref!", "#num!", "#name?"}
@@ -68,3 +68,10 @@ def spelled(value: object) -> str:
 def is_index(name: str) -> bool:
     """Whether pandas or R made up this name for a column of row numbers."""
     return bool(re.fullmatch(r"Unnamed: \d+|__index_level_\d+__|\.\.\.1", name))
+
+
+def as_in_header(names: Iterable[str], header: Sequence[str]) -> list[str]:
+    """A model's names with their spaces back, which LightGBM turns into underscores."""
+    present = set(map(fold, header))
+    spaced = {tidy(name).replace(" ", "_"): tidy(name) for name in header}
+    return [name if fold(name) in present else spaced.get(name, name) for name in names]

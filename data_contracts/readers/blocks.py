@@ -136,8 +136,8 @@ class Splitter:
             doubtful = len(taken) > 1 or (reader.line_num == len(lines) and taken[0].count('"') % 2)
             if cells is None or (doubtful and not self.dialect.quotes_close(taken)):
                 raise UnreadableError(
-                    f"a quote opens in row {self.row} and is not closed: the file is truncated, or a cell holds "
-                    "a stray quote.",
+                    f"a quote opens in row {self.row} and is not closed: the file is truncated, or a cell "
+                    "holds a stray quote.",
                     "Export it again. A quote inside a cell must be doubled.",
                     rows=[self.row],
                 )

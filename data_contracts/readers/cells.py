@@ -71,7 +71,7 @@ class RawTable:
 
 @dataclass(frozen=True)
 class Request:
-    """The columns to read, under the study's names. With `everything`, the names only help to find the header."""
+    """The columns to read, under the study's names. With `everything`, they only help to find the header."""
 
     names: tuple[str, ...]
     reading: Reading

@@ -86,7 +86,9 @@ def unpacked(path: Path, kind: str) -> Iterator[tuple[IO[bytes], str]]:
             while block := file.read(2**20):
                 size += len(block)
                 check_growth(size, packed, limits.FILE_BYTES)
-        except (*FAULTS, OSError):
+        except (*FAULTS, OSError) as error:
+            if getattr(error, "errno", None):
+                raise  # the disk failed, not the file
             raise damaged(kind) from None
         file.seek(0)
         yield file, name

@@ -97,7 +97,7 @@ def _check_workbook(file: IO[bytes]) -> None:
         return
     packed = file.seek(0, io.SEEK_END)
     with zipfile.ZipFile(file) as archive:
-        check_growth(sum(part.file_size for part in archive.infolist()), packed, limits.WORKBOOK_BYTES)
+        check_growth(sum(part.file_size for part in archive.infolist()), packed, limits.WHOLE_BYTES)
         for name in archive.namelist():
             if "worksheets/" in name and name.endswith(".xml"):
                 with archive.open(name) as sheet:

@@ -9,15 +9,15 @@ import pyarrow.compute as pc
 
 from data_contracts import limits
 from data_contracts.errors import UnreadableError
-from data_contracts.readers.cells import Cell, Mask, RawColumn, RawTable, Request
+from data_contracts.readers.cells import Cell, Integers, Mask, RawColumn, RawTable, Request
 from data_contracts.report import Note
 from data_contracts.words import GAP_WORDS, counted, first_rows, fold, listed
 
 HEAD_ROWS = limits.NOTE_ROWS + 50
 _NUMERIC = re.compile(r"[-+−]?[\d.,' ’]*(e[-+]?\d*)?")
 _TOTALS = re.compile(
-    r"(grand )?(totals?|totale|totaal|totalt|sum|summe|suma|somme|gesamt\w*|mean|average|median|moyenne|mittelwert"
-    r"|std|sd|count|合计|合計|итого):?"
+    r"(grand )?(totals?|totale|totaal|totalt|sum|summe|suma|somme|gesamt|gesamtergebnis|合计|合計|итого"
+    r"|mean|average|median|moyenne|mittelwert|std|sd|count|min|max|minimum|maximum):?"
 )
 
 
@@ -64,15 +64,14 @@ def find_header(rows: Sequence[Sequence[Cell]], request: Request) -> Header | No
 def no_header(request: Request, other_way: str) -> UnreadableError:
     if request.reading.columns:
         return UnreadableError(
-            f"`columns` lists {len(request.reading.columns)} names, and the rows have another number of cells.",
+            f"`columns` lists {len(request.reading.columns)} names, but the rows have more or fewer cells.",
             f"List every column of the file, in order, {other_way}.",
         )
-    sought = (
-        "looks like a header" if request.everything else f"names a column such as {listed(request.names[:3])}"
-    )
+    sought = "looks like a header" if request.everything else f"names any of {listed(request.names, 3)}"
     return UnreadableError(
         f"none of the first {limits.NOTE_ROWS} rows {sought}.",
-        f"If the file has no header row, list the site's `columns`. If its names differ, set `rename`, {other_way}.",
+        "If the file has no header row, list the site's `columns`. If its names differ, set `rename`, "
+        f"{other_way}.",
     )
 
 
@@ -99,50 +98,39 @@ def cut_out(
     header: Header,
     found: dict[str, int],
     columns: dict[int, RawColumn],
-    rows: Sequence[int] | np.ndarray,
+    rows: Integers,
     odd: Sequence[OddRow] = (),
 ) -> tuple[RawTable, list[OddRow]]:
     """The table without what surrounds it, and those odd rows that are not notes.
 
     `columns` are by position, and have no empty rows.
     """
-    numbers = np.asarray(rows, dtype=np.int64)
-    tail = np.arange(max(len(numbers) - limits.NOTE_ROWS, 0), len(numbers))
-    ends = {position: column.take(tail).cells() for position, column in columns.items()}
-    last = {int(numbers[row]): [cells[i] for cells in ends.values()] for i, row in enumerate(tail)}
-    for row in odd[-limits.NOTE_ROWS :]:
-        last[row.number] = [row.cells[position] if position < len(row.cells) else "" for position in columns]
-    body = np.unique(np.linspace(0, max(len(numbers) - 1, 0), min(len(numbers), 200)).astype(np.int64))
-    profiles = [_Profile(column.take(body).cells()) for column in columns.values()]
-    below, totals = [], []
-    for number in sorted(last, reverse=True)[: limits.NOTE_ROWS]:
-        if _is_total(last[number], profiles):
-            totals.append(number)
-        elif not _is_note(last[number], profiles):
-            break
-        below.append(number)
-    end = min(below, default=np.iinfo(np.int64).max)
-    repeats = _repeated_headers(header, columns, sorted(set(found.values())))
-    keep = np.flatnonzero((numbers < end) & ~repeats)
+    sample = np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 200)).astype(np.int64))
+    profiles = {position: _Profile(column.take(sample).cells()) for position, column in columns.items()}
+    notes, totals = _rows_below(columns, profiles, rows, odd)
+    end = min([*notes, *totals], default=np.iinfo(np.int64).max)
+    inside, repeats = rows < end, _repeated_headers(header, columns, sorted(set(found.values())))
+    keep = np.flatnonzero(inside & ~repeats)
+    has_units = len(keep) > 1 and _holds_units(columns, profiles, found, keep[:1])
+    keep = keep[int(has_units) :]
     kept = {
-        name: columns[p] if len(keep) == len(numbers) else columns[p].take(keep) for name, p in found.items()
+        name: columns[p] if len(keep) == len(rows) else columns[p].take(keep) for name, p in found.items()
     }
-    table = RawTable(kept, numbers[keep], header.names)
+    table = RawTable(kept, rows[keep], header.names)
     broken = [row for row in odd if row.number < end]
-    inside = int((numbers < end).sum())
-    empty = int(numbers[inside - 1]) - header.start - inside if inside and not broken else 0
+    empty = int(rows[inside][-1] - header.start - inside.sum()) if inside.any() and not broken else 0
     for count, what in (
         (header.above, "above the header"),
-        (len(below), "below the table"),
+        (int(has_units), "of units or labels under the header"),
+        (len(notes), "of notes under the table"),
+        (len(totals), "of totals under the table"),
         (int(repeats.sum()), "repeating the header"),
         (empty, "left empty"),
     ):
         if count:
             table.notes.append(Note(kind="ignored", message=f"{counted(count, 'row')} {what}", count=count))
     if totals:
-        table.warnings.append(
-            f"{counted(len(totals), 'row')} of totals under the table {first_rows(sorted(totals))} left out."
-        )
+        table.warnings.append(f"left out {counted(len(totals), 'row')} of totals {first_rows(totals[::-1])}.")
     return table, broken
 
 
@@ -150,26 +138,59 @@ class _Profile:
     """What a column's cells are like, to tell a row of data from a note."""
 
     def __init__(self, cells: Sequence[Cell]) -> None:
-        self.words = [word for cell in cells if (word := fold(_text(cell))) not in GAP_WORDS]
+        self.words = [word for cell in cells if (word := _word(cell)) not in GAP_WORDS]
         self.numeric = 2 * sum(map(_is_numeric, self.words)) >= len(self.words)
-        self.shapes = [_shape(word) for word in self.words]
 
-    def fits(self, cell: Cell) -> bool:
-        word = fold(_text(cell))
+    def fits(self, word: str) -> bool:
         if word in GAP_WORDS or (self.numeric and _is_numeric(word)):
             return True
-        # A row that was cut short ends in the start of a value. A note may itself be among the samples.
-        return not self.numeric and sum(shape.startswith(_shape(word)) for shape in self.shapes) > 1
+        # A row that was cut short ends in the start of a value. A note may itself be in the sample.
+        shape = _shape(word)
+        return sum(_shape(other).startswith(shape) for other in self.words) > (2 if self.numeric else 1)
 
 
-def _is_note(cells: Sequence[Cell], profiles: Sequence[_Profile]) -> bool:
-    fits = [profile.fits(cell) for cell, profile in zip(cells, profiles, strict=True) if _text(cell)]
-    return not fits or (not fits[0] and 2 * sum(fits) < len(cells))
+def _rows_below(
+    columns: dict[int, RawColumn], profiles: dict[int, _Profile], rows: Integers, odd: Sequence[OddRow]
+) -> tuple[list[int], list[int]]:
+    """The numbers of the notes and of the totals that end a file, from the last upwards."""
+    tail = np.arange(max(len(rows) - limits.NOTE_ROWS, 0), len(rows))
+    ends = [column.take(tail).cells() for column in columns.values()]
+    last = {int(rows[row]): [cells[index] for cells in ends] for index, row in enumerate(tail)}
+    for row in odd[-limits.NOTE_ROWS :]:
+        last[row.number] = [row.cells[position] if position < len(row.cells) else "" for position in columns]
+    used = sum(bool(profile.words) for profile in profiles.values())
+    notes, totals = [], []
+    for number in sorted(last, reverse=True)[: limits.NOTE_ROWS]:
+        pairs = zip(map(_word, last[number]), profiles.values(), strict=True)
+        filled = [(word, profile) for word, profile in pairs if word]
+        if filled and _TOTALS.fullmatch(filled[0][0]) and filled[0][1].words.count(filled[0][0]) <= 1:
+            totals.append(number)
+        elif _is_note(filled, used):
+            notes.append(number)
+        else:
+            break
+    return notes, totals
 
 
-def _is_total(cells: Sequence[Cell], profiles: Sequence[_Profile]) -> bool:
-    word = fold(_text(cells[0]))
-    return bool(_TOTALS.fullmatch(word)) and profiles[0].words.count(word) <= 1
+def _is_note(filled: Sequence[tuple[str, _Profile]], width: int) -> bool:
+    """In doubt a row is data: a note that is taken for data fails a check, and a lost row would not."""
+    fits = [profile.fits(word) for word, profile in filled]
+    if not fits or fits[0]:
+        return not fits
+    if filled[0][1].numeric:
+        return 2 * sum(fits) < max(width, 1)
+    # In a column of names, any text may be a value.
+    return not any(fits) and (len(filled) < width or any(profile.numeric for _, profile in filled))
+
+
+def _holds_units(
+    columns: dict[int, RawColumn], profiles: dict[int, _Profile], found: dict[str, int], row: Integers
+) -> bool:
+    """Whether a row has words where the others have numbers, and nothing like their values."""
+    pairs = [(_word(columns[p].take(row).cells()[0]), profiles[p]) for p in set(found.values())]
+    filled = [(word, profile) for word, profile in pairs if word and profile.words]
+    unlike = [word == "-" or not profile.fits(word) for word, profile in filled]
+    return all(unlike) and sum(profile.numeric for _, profile in filled) >= 2
 
 
 def _repeated_headers(header: Header, columns: dict[int, RawColumn], positions: Sequence[int]) -> Mask:
@@ -198,6 +219,10 @@ def _given_header(texts: list[list[str]], filled: list[int], names: list[str]) -
 
 def _text(cell: Cell) -> str:
     return cell.strip() if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def _word(cell: Cell) -> str:
+    return fold(_text(cell))
 
 
 def _is_numeric(word: str) -> bool:

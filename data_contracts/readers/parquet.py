@@ -28,12 +28,17 @@ def read_parquet(file: IO[bytes], request: Request) -> RawTable:
         found = request.locate(header)
         check_size(rows, len(header), len(found))
         _check_bytes(parquet.metadata, {header[position] for position in found.values()})
+        # Text stays a dictionary until its size is known: one long value may fill every row.
+        text = [field.name for field in parquet.schema_arrow if _is_text(field.type)]
+        parquet = pq.ParquetFile(file, metadata=parquet.metadata, read_dictionary=text, pre_buffer=False)
         columns = {}
         for name, position in found.items():
             column = parquet.read([header[position]], use_threads=False).column(header[position])
             if not (request.everything and pa.types.is_nested(column.type)):
                 columns[name] = _raw(name, column)
-    except (pa.ArrowException, OSError, ValueError):
+    except (pa.ArrowException, OSError, ValueError) as error:
+        if getattr(error, "errno", None):
+            raise  # the disk failed, not the file
         raise damaged("Parquet") from None
     return RawTable(columns, np.arange(1, rows + 1), header)
 
@@ -46,8 +51,15 @@ def _check_bytes(metadata: pq.FileMetaData, names: set[str]) -> None:
     check_growth(size, sum(part.total_compressed_size for part in parts), limits.FILE_BYTES)
 
 
+def _is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+
+
 def _raw(name: str, column: pa.ChunkedArray) -> RawColumn:
     if pa.types.is_dictionary(column.type):
+        if _is_text(column.type.value_type):
+            sizes = [pc.binary_length(chunk.dictionary).take(chunk.indices) for chunk in column.chunks]
+            check_growth(sum(pc.sum(size).as_py() or 0 for size in sizes), column.nbytes, limits.WHOLE_BYTES)
         column = column.cast(column.type.value_type)
     kind = column.type
     if pa.types.is_nested(kind):

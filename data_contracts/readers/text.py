@@ -7,6 +7,8 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from typing import IO
 
+import numpy as np
+
 from data_contracts.errors import UnreadableError
 from data_contracts.readers.blocks import Dialect, Splitter, read_line
 from data_contracts.readers.cells import RawTable, Request, check_size
@@ -82,8 +84,11 @@ def _read(file: IO[bytes], request: Request, encoding: str, errors: str) -> RawT
         if len(odd) > len(table.rows) / 2 or any(overflow):
             raise fault
         table.faults.append(fault)
-    elif splitter.ends_mid_line and len(table.rows) and table.rows[-1] == splitter.row:
-        table.warnings += _cut_cell(table, [name for name in found if found[name] == layout.width - 1])
+    elif splitter.ends_mid_line and len(table.rows) and _may_be_cut(table, found, splitter):
+        table.warnings.append(
+            f"the file may be truncated: its last row ({splitter.row}) is unusually short, and has no line "
+            "ending."
+        )
     table.separator = layout.dialect.separator
     if table.separator not in (",", request.reading.separator):
         name = _SEPARATORS.get(table.separator, table.separator)
@@ -135,7 +140,8 @@ def _layout(lines: list[str], separator: str, request: Request) -> _Layout | Non
     if (header := find_header(rows, request)) is None:
         return None
     data = [row for row in rows[header.start :] if any(row)]
-    width, count = Counter(map(len, data)).most_common(1)[0] if data else (len(header.names), 0)
+    widths = Counter(map(len, data))
+    width = widths.most_common(1)[0][0] if data else len(header.names)
     body = lines[ends[header.start] :]
     usual = [row for row in data if len(row) == width]
     named = max((position + 1 for position, name in enumerate(header.names) if name), default=1)
@@ -144,7 +150,9 @@ def _layout(lines: list[str], separator: str, request: Request) -> _Layout | Non
     elif width < named or any(any(row[len(header.names) :]) for row in usual):
         width = len(header.names)
     padded = any(re.search(f'(^|{re.escape(separator)}) +"', line) for line in body if ' "' in line)
-    return _Layout(Dialect(separator, padded), header, ends[header.start], width, count / max(len(data), 1))
+    return _Layout(
+        Dialect(separator, padded), header, ends[header.start], width, widths[width] / max(len(data), 1)
+    )
 
 
 def _has_row_names(rows: list[list[str]], lines: list[str], separator: str) -> bool:
@@ -176,15 +184,13 @@ def _ragged(odd: list[OddRow], splitter: Splitter, width: int) -> UnreadableErro
     )
 
 
-def _cut_cell(table: RawTable, last_column: list[str]) -> list[str]:
-    """A cut inside the very last cell leaves a whole row, with a cell that is shorter than the others."""
-    for name in last_column:
-        text = table.columns[name].text
-        assert text is not None
-        *others, last = map(len, text[-50:].to_pylist())
-        if others and last < min(others):
-            return [
-                f"the file may be truncated: it has no final line ending, and '{name}' is unusually short in "
-                f"the last row ({table.rows[-1]})."
-            ]
-    return []
+def _may_be_cut(table: RawTable, found: dict[str, int], splitter: Splitter) -> bool:
+    """A cut in a row's first cell leaves what looks like a note, and one in its last cell a whole row."""
+    if table.rows[-1] < splitter.row:
+        return bool(splitter.odd) and splitter.odd[-1].number == splitter.row == table.rows[-1] + 1
+    for name in [name for name, position in found.items() if position == splitter.width - 1]:
+        *others, last = (
+            len(str(cell)) for cell in table.columns[name].take(np.arange(len(table.rows))[-50:]).cells()
+        )
+        return bool(others) and last < min(others)
+    return False

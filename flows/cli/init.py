@@ -70,8 +70,8 @@ def _init(arguments: argparse.Namespace) -> int:
     if facts.runs_code and not arguments.trust:
         terminal.warnings(
             [
-                "Loading this model can run any code, so it was not loaded. If you trust whoever made it, set "
-                f"`trusted: true` in {out}, or run this command again with --trust --force."
+                "Loading this model can run any code, so it was not loaded. If you trust whoever made it, "
+                f"set `trusted: true` in {out}, or run this command again with --trust --force."
             ]
         )
     name = shlex.quote(str(out))
@@ -112,8 +112,8 @@ def _model_facts(given: str, trusted: bool, folder: Path) -> ModelFacts:
         raise UsageError(str(error)) from None
 
 
-def _learned(model: Any) -> tuple[list[str], dict[str, list[Any]], list[Any]]:
-    """The features, their levels and the classes."""
+def _learned(model: Any) -> tuple[list[str], dict[str, list[Any]], list[Any], bool]:
+    """The last four fields of ModelFacts."""
     import pandas as pd
 
     from fushap_lib.errors import ModelError
@@ -133,4 +133,5 @@ def _learned(model: Any) -> tuple[list[str], dict[str, list[Any]], list[Any]]:
         [name for name in names if name not in unread],
         {name: [plain(level) for level in found if not pd.isna(level)] for name, found in levels.items()},
         [plain(label) for label in getattr(model, "classes_", ())],
+        libraries.library(first) == "lightgbm",
     )

@@ -1,0 +1,50 @@
+# Heart disease at four hospitals. The files are read exactly as published.
+name: heart
+outcome: {name: disease, values: [0, 1]}
+model: {path: model.joblib, trusted: true}  # prepare.py trains it
+
+features:
+  age: {min: 18, max: 110}
+  sex: {values: [0, 1]}
+  cp: {values: [1, 2, 3, 4]}      # type of chest pain
+  trestbps: {min: 50, max: 260}   # blood pressure at rest, mm Hg
+  chol: {min: 50, max: 800}       # cholesterol, mg/dl
+  fbs: {values: [0, 1]}           # fasting blood sugar over 120 mg/dl
+  restecg: {values: [0, 1, 2]}    # ECG at rest
+  thalach: {min: 40, max: 230}    # highest heart rate
+  exang: {values: [0, 1]}         # angina on exercise
+  oldpeak: {min: -5, max: 10}     # ST depression on exercise
+  slope: {values: [1, 2, 3]}      # slope of the ST segment
+  ca: {min: 0, max: 3}            # major vessels seen by fluoroscopy
+  thal: {values: [3, 6, 7]}       # thallium scan
+
+# There is no target, so the answer is about Cleveland's patients.
+sites:
+  cleveland:
+    role: complete
+    path: data/processed.cleveland.data
+    <<: &as_published
+      columns: [age, sex, cp, trestbps, chol, fbs, restecg, thalach, exang, oldpeak, slope, ca, thal, num]
+      recode: {disease: num > 0}
+      missing_codes: {chol: [0], trestbps: [0]}
+  budapest:
+    role: partial
+    path: data/processed.hungarian.data
+    <<: *as_published
+    missing: [slope, ca, thal]
+    max_stray: 0.4        # a third of the rows have a slope
+    max_incomplete: 0.15
+  switzerland:
+    role: partial
+    path: data/processed.switzerland.data
+    <<: *as_published
+    missing: [chol, fbs, ca, thal]
+    max_stray: 1          # gives up the half-filled fbs and thal
+    max_incomplete: 0.2
+  long_beach:
+    role: partial
+    path: data/processed.va.data
+    <<: *as_published
+    missing: [chol, slope, ca, thal]
+    max_stray: 1          # giving up chol keeps more patients
+    max_incomplete: 0.35  # over a quarter lack the exercise test
