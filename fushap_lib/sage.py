@@ -15,6 +15,7 @@ from fushap_lib.result import SageResult
 from fushap_lib.scoring import Scorer, make_scorer, model_features
 from fushap_lib.seeds import generator
 from fushap_lib.site import make_site
+from fushap_lib.threads import one_blas_thread
 
 _PILOT_PAIRS = 600
 _TOLERANCE = 0.008  # the error of sampling, relative to the length of the vector of values
@@ -22,6 +23,7 @@ _MOST_STEPS = 250_000  # pairs of permutations times players
 _FEW_ROWS = 30
 
 
+@one_blas_thread()
 def sage_values(
     model: Any,
     data: pd.DataFrame,

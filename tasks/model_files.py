@@ -2,29 +2,17 @@
 
 import re
 import sys
-import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import reduce
-from importlib import import_module, invalidate_caches, metadata
-from importlib.machinery import (
-    EXTENSION_SUFFIXES,
-    ExtensionFileLoader,
-    FileFinder,
-    ModuleSpec,
-    PathFinder,
-    SourceFileLoader,
-)
-from importlib.util import find_spec, spec_from_file_location
+from importlib import import_module, metadata
+from importlib.util import find_spec
 from pathlib import Path
-from types import CodeType, ModuleType
 from typing import Any
 
 from fushap_lib.errors import ModelError
+from tasks.model_modules import StudyModules, find_in
 
-_OUR_PACKAGES = ("data_contracts", "flows", "fushap_lib", "tasks")
-_ALIAS = "_fushap_study_"
 # A pickle's first bytes, plain or as joblib compresses it.
 _PICKLE_STARTS = (
     *(b"\x80", b"ccopy_reg\n", b"\x78\x01", b"\x78\x5e", b"\x78\x9c", b"\x78\xda"),
@@ -33,8 +21,7 @@ _PICKLE_STARTS = (
 _XGBOOST_VERSION = re.compile(rb'"version":\s*\[\s*(\d+),\s*(\d+)|version\[#L.{8}i(.)i(.)', re.DOTALL)
 _TRUST = "If you trust its author, set 'trusted: true' under 'model' in the study file."
 
-# Loading changes the import system and the warning filters, which all threads share.
-_loading = threading.RLock()
+_installed_sources: dict[str, bytes] = {}  # as they were when last run
 
 
 class UntrustedModelError(ModelError):
@@ -77,11 +64,11 @@ def function_source(function: str, folder: Path) -> bytes:
     """The content of the file that defines `module:name`. Nothing is imported."""
     module, _ = _split(function)
     top, *inner = module.split(".")
-    spec = _find_in([str(folder)], top)
+    spec = find_in([str(folder)], top)
     if spec is None or (spec.origin is None and not inner):
         spec = getattr(sys.modules[top], "__spec__", None) if top in sys.modules else find_spec(top)
     for name in inner:
-        spec = spec and _find_in(list(spec.submodule_search_locations or ()), name)
+        spec = spec and find_in(list(spec.submodule_search_locations or ()), name)
     if spec is None or not spec.has_location or spec.origin is None:
         raise ModelError(
             f"The model's module '{module}' is neither beside the study file nor installed. Put "
@@ -97,19 +84,16 @@ def _split(function: str) -> tuple[str, str]:
     return module, name
 
 
-_installed_sources: dict[str, bytes] = {}
-
-
 def _load_function(function: str, trusted: bool, folder: Path) -> object:
     module_name, name = _split(function)
     if not trusted:
         raise UntrustedModelError(f"The model is the function {function}, and calling it runs code. {_TRUST}")
     source = function_source(function, folder)
     top = module_name.partition(".")[0]
-    with _importing_from(folder):
+    with StudyModules(folder).importable() as modules:
         try:
-            if _find_in([str(folder)], top) is not None:
-                module = import_module((_ALIAS if _is_taken(top, folder) else "") + module_name)
+            if find_in([str(folder)], top) is not None:
+                module = import_module(modules.import_name(module_name))
             else:
                 module = import_module(module_name)
                 if _installed_sources.setdefault(module_name, source) != source:
@@ -142,7 +126,7 @@ def _load_skops(path: Path, trusted: bool) -> object:
 def _rebuild(path: Path, folder: Path, load: Callable[[], object]) -> object:
     """Load a file of Python objects, which only the library versions that saved it are sure to understand."""
     failure = None
-    with _importing_from(folder), warnings.catch_warnings(record=True) as caught:
+    with StudyModules(folder).importable(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             model = load()
@@ -163,9 +147,9 @@ def _rebuild(path: Path, folder: Path, load: Callable[[], object]) -> object:
         raise _lacking(path.name, failure) from failure
     if failure is not None:
         raise ModelError(
-            f"{path.name} could not be loaded ({type(failure).__name__}). It is damaged, was saved by another "
-            "version of its library, or needs a class from the script that saved it. Save it again with the "
-            "installed versions, and keep your own classes in a module beside the study file."
+            f"{path.name} could not be loaded ({type(failure).__name__}). It is damaged, was saved by "
+            "another version of its library, or needs a class from the script that saved it. Save it again "
+            "with the installed versions, and keep your own classes in a module beside the study file."
         ) from failure
     return model
 
@@ -223,68 +207,3 @@ def _lacking(subject: str, error: ModuleNotFoundError) -> ModelError:
             "version. Install that version, or save the model again with this one."
         )
     return ModelError(f"{subject} needs the module '{name}'. Install it, or put it beside the study file.")
-
-
-class _FreshLoader(SourceFileLoader):
-    """Skips cached bytecode, which misses an edit of the same length within the same second."""
-
-    def get_code(self, fullname: str) -> CodeType:
-        return compile(self.get_data(self.path), self.path, "exec", dont_inherit=True)
-
-
-class _FolderFinder:
-    """Finds a study's own modules. One whose name is taken is found under an alias only."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.found: set[str] = set()
-
-    def find_spec(
-        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> ModuleSpec | None:
-        if path is not None:
-            spec = _find_in(path, name) if name.partition(".")[0] in self.found else None
-        else:
-            spec = _find_in([str(self.folder)], name.removeprefix(_ALIAS))
-            if spec is not None and _is_taken(name, self.folder):
-                return None
-        if spec is None:
-            return None
-        self.found.add(name)
-        places = spec.submodule_search_locations
-        if spec.origin is None:
-            package = ModuleSpec(name, None, is_package=True)
-            package.submodule_search_locations = list(places or ())
-            return package
-        loader = _FreshLoader(name, spec.origin) if spec.origin.endswith(".py") else spec.loader
-        return spec_from_file_location(name, spec.origin, loader=loader, submodule_search_locations=places)
-
-
-@contextmanager
-def _importing_from(folder: Path) -> Iterator[None]:
-    """Let a study's modules be imported, and forget them after, so that the next load reads them again."""
-    finder = _FolderFinder(folder)
-    with _loading:
-        invalidate_caches()
-        sys.meta_path.insert(0, finder)
-        try:
-            yield
-        finally:
-            sys.meta_path.remove(finder)
-            for name in finder.found:
-                sys.modules.pop(name, None)
-
-
-def _find_in(folders: Sequence[str], name: str) -> ModuleSpec | None:
-    loaders = ((ExtensionFileLoader, EXTENSION_SUFFIXES), (SourceFileLoader, [".py"]))
-    specs = (FileFinder(str(Path(folder).absolute()), *loaders).find_spec(name) for folder in folders)
-    return next((spec for spec in specs if spec is not None), None)
-
-
-def _is_taken(name: str, folder: Path) -> bool:
-    """Whether a name means something else outside the study's folder."""
-    if name in _OUR_PACKAGES or name in sys.stdlib_module_names or name in sys.modules:
-        return True
-    elsewhere = [entry for entry in sys.path if Path(entry).resolve() != folder.resolve()]
-    spec = PathFinder.find_spec(name, elsewhere)
-    return spec is not None and spec.origin is not None

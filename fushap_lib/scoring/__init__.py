@@ -1,4 +1,4 @@
-"""Row scores: the Shapley values of each row's own loss game. Nothing else in the library touches the model."""
+"""Row scores: the Shapley values of each row's own loss game. Nothing else touches the model."""
 
 from fushap_lib.scoring.choice import make_scorer
 from fushap_lib.scoring.libraries import model_features

@@ -154,7 +154,7 @@ class _Choice:
         )
 
     def _demand(self, price: Price, fits: bool) -> None:
-        """Refuse before any set-up if exact scores are hopeless for even one row, or for the rows announced."""
+        """Refuse before any set-up if exact scores are hopeless for the rows announced, or even for one."""
         self.price = price
         price.check(self.announced or 1)
         if not fits:
@@ -175,9 +175,7 @@ class _Choice:
             return None
         if agree(after, self.expected):
             return cut
-        self.notes.append(
-            "The Pipeline's transforms do not act on each column alone, so it was called whole."
-        )
+        self.notes.append("The Pipeline's transforms do not act column by column, so it was called whole.")
         return None
 
     def _mix(self, matrix: FloatArray, owners: IntArray) -> FloatArray:

@@ -14,7 +14,7 @@ PAPER_DRAWS = 30
 
 
 def shapley_values(worth: FloatArray) -> FloatArray:
-    """(rows, 2^p, terms) to (rows, p, terms). Bit j of a coalition's position says whether it has player j."""
+    """(rows, 2^p, terms) to (rows, p, terms). Bit j of a coalition's position stands for player j."""
     rows, count, terms = worth.shape
     players = count.bit_length() - 1
     by_size = np.array([1 / (players * comb(players - 1, size)) for size in range(players)])

@@ -47,7 +47,8 @@ class Levels:
         gaps = np.isnan(codes)
         if not gaps.any():
             return self._array.take(codes.astype(np.intp))
-        return self._array_with_gap.take(np.where(gaps, len(self.values), codes).astype(np.intp))
+        column = self._array_with_gap.take(np.where(gaps, len(self.values), codes).astype(np.intp))
+        return pd.Series(column, dtype=column.dtype)  # or a table would turn None into NaN
 
     def _alike(self, label: Any) -> Any:
         if self.values and all(isinstance(value, str) for value in self.values):

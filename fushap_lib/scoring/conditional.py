@@ -134,7 +134,7 @@ def _regress(covariance: FloatArray, known: IntArray, slopes: FloatArray) -> Non
 def _distances(
     apart: FloatArray, known: IntArray, wanted: IntArray, slopes: FloatArray, distances: FloatArray
 ) -> None:
-    """Add how far candidates are from the row, in the known traits and in what they predict of wanted ones."""
+    """Add how far candidates are from the row, in known traits and in what those predict of wanted ones."""
     for trait in known:
         line = apart[trait]
         for entry in range(len(line)):

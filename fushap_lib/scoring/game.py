@@ -116,7 +116,7 @@ class Rows:
 
 
 def draw_rows(rng: np.random.Generator, size: int, sets: int, count: int) -> IntArray:
-    """(sets, count) positions among `size`. A set has no repeats, and all positions are used about equally."""
+    """(sets, count) positions among `size`. A set has no repeats, and all are used about equally."""
     per_shuffle = size // count
     shuffles = rng.permuted(np.tile(np.arange(size), (-(-sets // per_shuffle), 1)), axis=1)
     return shuffles[:, : per_shuffle * count].reshape(-1, count)[:sets]

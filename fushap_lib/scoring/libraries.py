@@ -48,7 +48,7 @@ def steps(model: Any) -> list[Any]:
 
 
 def gains_from_threads(model: Any) -> bool:
-    """Whether to call a model from several threads. Boosters have their own, and users' code may be unsafe."""
+    """Whether to call a model from several threads. Boosters have their own; users' code may be unsafe."""
     last = steps(model)[-1]
     if library(last) != "sklearn" or not kind(last) or kind(last).startswith("HistGradientBoosting"):
         return False

@@ -52,7 +52,7 @@ class Linear:
         self.background_rows = len(background)
         self._model, self._players = model, players
         self._block = _ENTRIES // len(model.slopes)
-        sums = [model.cut.matrix(background.iloc[s]).sum(axis=1) for s in spans(len(background), self._block)]
+        sums = [self._matrix(background.iloc[s]).sum(axis=1) for s in spans(len(background), self._block)]
         self._means = np.sum(sums, axis=0) / len(background)
         self._offset = model.predict(self._means[:, None]).item() - loss.origin.item()
 
@@ -63,10 +63,14 @@ class Linear:
         square = effects * (effects.sum(axis=1, keepdims=True) + 2 * self._offset)
         return np.stack([-square, 2 * effects], axis=-1)
 
+    def _matrix(self, table: pd.DataFrame) -> FloatArray:
+        cut = self._model.cut
+        expected, matrix = cut.model.predict(table), cut.matrix(table)
+        confirm(self.name, self._model.predict(matrix), expected)
+        return matrix
+
     def _effects(self, table: pd.DataFrame) -> FloatArray:
-        model = self._model
-        matrix = model.cut.matrix(table)
-        confirm(self.name, model.predict(matrix), model.cut.model.predict(table))
+        model, matrix = self._model, self._matrix(table)
         effects = np.zeros((self._players, len(table)))
         for line, owner, slope, mean in zip(matrix, model.cut.owners, model.slopes, self._means, strict=True):
             if owner >= 0:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import parallel_config
 
 from fushap_lib.arrays import FloatArray
 from fushap_lib.errors import FushapError, ModelError, OptionError
@@ -64,7 +65,9 @@ class Model:
     def guarded(self, call: Callable[[Any], Any], table: Any, columns: Columns) -> Any:
         """Call a part of the model. The text of its exception may quote a row, so it is not repeated."""
         try:
-            return call(table)
+            # A forest's own threads would add up its trees in any order, and change the last digits.
+            with parallel_config(backend="sequential"):
+                return call(table)
         except (FushapError, MemoryError):
             raise
         except Exception as error:
@@ -153,6 +156,8 @@ def _widths(classes: tuple[Any, ...] | None) -> tuple[int, ...]:
 
 def _classes(model: Any, width: int, probabilities: bool, options: Options) -> tuple[Any, ...] | None:
     own = tuple(map(plain, getattr(model, "classes_", ())))
+    if width > 1 and not probabilities and libraries.kind(model) not in ("", "Booster"):
+        raise ModelError(f"The model has {width} outputs. Pass a function that returns the one to attribute.")
     if len(own) == 1:
         raise ModelError("The model was trained on one class only, so it has nothing to attribute.")
     if options.classes is None:

@@ -1,6 +1,5 @@
 """Cut a Pipeline after its per-column transforms, so that they run once and not once per coalition."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -59,12 +58,7 @@ class Cut:
     def predictor(self) -> Callable[[FloatArray, Columns], FloatArray]:
         """The tail as a function of matrices."""
         names = libraries.model_features(self.tail[0])
-        last = self.tail[-1]
-        if libraries.library(last) == "sklearn" and getattr(last, "n_jobs", None) not in (None, 1):
-            # Its threads would add up their results in any order, and change the last digits.
-            last = copy.copy(last)
-            last.n_jobs = 1
-        finish = libraries.predictor(last)[0]
+        finish = libraries.predictor(self.tail[-1])[0]
 
         def call(data: Any) -> Any:
             for step in self.tail[:-1]:

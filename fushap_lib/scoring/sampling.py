@@ -18,6 +18,7 @@ DRAWS = 16
 # few of the pairs climb to more draws, and what they gain there counts for all who did not (a randomised
 # multilevel estimator). Each rung has its draws and the chance of reaching it.
 _LADDER = ((DRAWS, 1.0), (64, 1 / 12), (256, 1 / 96), (1024, 1 / 768))
+_LAPS = 4
 _SURPRISE = 1e-3
 _PILOT_ROWS = 128
 
@@ -77,7 +78,7 @@ class Sampling:
         return batches
 
     def _surprised(self, rows: Rows, request: Request) -> BoolArray:
-        """Rows whose class the model all but rules out. Few draws say little of such a log, so they all climb."""
+        """Rows whose class the model all but rules out. Few draws say little there, so these always climb."""
         if request.outcome is None or not isinstance(self._loss, LogLoss):
             return np.zeros(len(rows.own), dtype=bool)
         return observed_probability(rows.own, request.outcome) < _SURPRISE
@@ -112,10 +113,13 @@ class Sampling:
         pairs, coalitions, width, drawn = draws.shape
         estimates = []
         for size in self._sizes[: chances.shape[1]]:
-            blocks = draws[..., : drawn - drawn % size].reshape(pairs, coalitions, width, -1, size)
-            flat = blocks.swapaxes(2, 3).reshape(pairs, -1, width, size)
-            terms = self._loss.estimate(flat, 1 - size / self._game.size, outcome, own)
-            estimates.append(terms.reshape(pairs, coalitions, drawn // size, -1).mean(axis=2))
+            # Each rung must use all draws about equally, or their plain noise would enter the changes.
+            count = drawn // size if drawn % size == 0 else round(_LAPS * drawn / size)
+            lapped = draws if drawn % size == 0 else draws.take(np.arange(count * size) % drawn, axis=-1)
+            blocks = lapped.reshape(pairs, coalitions, width, count, size).swapaxes(2, 3)
+            unseen = 1 - size / self._game.size
+            terms = self._loss.estimate(blocks.reshape(pairs, -1, width, size), unseen, outcome, own)
+            estimates.append(terms.reshape(pairs, coalitions, count, -1).mean(axis=2))
         worth = estimates[0]
         for rung in range(1, len(estimates)):
             worth = worth + (estimates[rung] - estimates[rung - 1]) / chances[:, rung, None, None]
@@ -129,7 +133,7 @@ class Sampling:
     def _shares(self) -> FloatArray:
         """Each player's share of the variation in predictions: zero for one that the model ignores."""
         game, baseline = self._game, self._game.baseline
-        # Rows with low predictions take one player from rows with high ones, so that even a rare effect shows.
+        # Rows with low predictions take a player from rows with high ones, so that even a rare effect shows.
         order = np.argsort(baseline[:, 0], kind="stable")
         chosen = order[np.linspace(0, game.size - 1, min(_PILOT_ROWS, game.size)).astype(np.int64)]
         givers, takers = np.concatenate([chosen[::-1], np.roll(chosen, len(chosen) // 2)]), np.tile(chosen, 2)

@@ -95,8 +95,8 @@ class Scorer:
             if ruled_out.any():
                 doubts.append(
                     f"{site}: the model gives probability 0 to the observed class in {ruled_out.sum():,} of "
-                    f"{len(outcome):,} rows. Log loss counts that as {FLOOR:g}, and the values depend on this "
-                    "floor. Calibrate the model, or set 'loss' to squared_error."
+                    f"{len(outcome):,} rows. Log loss counts that as {FLOOR:g}, and the values depend on "
+                    "this floor. Calibrate the model, or set 'loss' to squared_error."
                 )
         return tuple(doubts)
 

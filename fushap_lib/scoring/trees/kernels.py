@@ -4,7 +4,7 @@ Let t_j = 1 if player j is absent. A row's mean prediction is then a polynomial 
 set of players that share a leaf's path. If a row fails the conditions of the players F on a leaf's path, and
 passes the others', then the leaf adds its value times
 
-    Σ over A among the others of (−1)^|A| · P(a background row passes F and fails all of A) · Π_{j in F ∪ A} t_j.
+    Σ over A among the others of (−1)^|A| · P(a background row passes F, fails all of A) · Π_{F ∪ A} t_j.
 
 So all that a leaf needs of the background is a count of the rows with each pattern of failures.
 """
@@ -209,7 +209,7 @@ def add_polynomials(
 
 @compiled
 def _signed_counts(counts: Any, place: int, passed: int, subsets: IntArray, sums: IntArray) -> int:
-    """Write each A within `passed`, and (−1)^|A| times the rows that fail all of A and nothing beyond `passed`.
+    """Write each A within `passed`, and (−1)^|A| times the rows that fail all of A and only within `passed`.
 
     Leaves out zeros, and returns how many there are left.
     """
@@ -246,11 +246,11 @@ def integrate(
     plain: FloatArray,
     squared: FloatArray,
 ) -> None:
-    """Add the Shapley values of (terms, n) polynomials in t, and of their squares, to two (players, n) arrays.
+    """Add the Shapley values of (terms, n) polynomials in t, and of their squares, to (players, n) arrays.
 
-    A Shapley value is the integral over q of a player's mean effect when each other player joins with chance q
-    (Owen, 1972). In powers of t − q the terms are orthogonal, so the mean effect on the square needs only each
-    term and its neighbour without the player. Links must be in the order of their players.
+    A Shapley value is the integral over q of a player's mean effect when each other player joins with chance
+    q. In powers of t − q the terms are orthogonal, so the mean effect on the square needs only each term and
+    its neighbour without the player. Links must be in the order of their players.
     """
     centre, count = 0.0, polynomials.shape[1]
     for point in range(len(points)):

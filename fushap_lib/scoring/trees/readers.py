@@ -36,10 +36,7 @@ def read_forest(cut: Cut) -> Forest | None:
             return None
         trees = [_sklearn_tree(member, model.learning_rate) for member in model.estimators_[:, 0]]
         return Forest.of(trees, getattr(model.init_, "constant_", 0), _single(cut.matrix), cut.owners)
-    if kind.startswith(("RandomForest", "ExtraTrees", "Bagging")):
-        members = model.estimators_
-    else:
-        members = [model]
+    members = model.estimators_ if kind.startswith(("RandomForest", "ExtraTrees", "Bagging")) else [model]
     if not all(libraries.kind(member).startswith(_SINGLE_TREES) for member in members):
         return None
     classes = len(getattr(model, "classes_", ()))

@@ -32,7 +32,7 @@ def worth(predict, rows, y, background, loss, columns):
     """Minus each row's loss when only these columns are known."""
     pairs = background.iloc[np.tile(np.arange(len(background)), len(rows))].reset_index(drop=True)
     for column in columns:
-        pairs[column] = rows[column].repeat(len(background)).reset_index(drop=True)
+        pairs[column] = rows[column].iloc[np.arange(len(rows)).repeat(len(background))].reset_index(drop=True)
     predictions = np.asarray(predict(pairs), dtype=float)
     mean = predictions.reshape(len(rows), len(background), *predictions.shape[1:]).mean(axis=1)
     return -loss(np.asarray(y, dtype=float), mean)
