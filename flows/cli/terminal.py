@@ -96,7 +96,8 @@ class Progress:
     """
 
     def __init__(self, plan: Iterable[tuple[str, str | None]]) -> None:
-        self._planned = Counter(step for step, _ in plan)
+        self._plan = list(plan)
+        self._planned = Counter(step for step, _ in self._plan)
         self._statuses: dict[str, dict[str | None, str]] = {step: {} for step in self._planned}
         self._lock = threading.Lock()
         self._live: Live | None = None
@@ -112,6 +113,9 @@ class Progress:
 
     def __exit__(self, *_: object) -> None:
         if self._live is not None:
+            with self._lock:
+                for step, site in self._plan:
+                    self._statuses[step].setdefault(site, "skipped")
             self._live.stop()
 
     def started(self, step: str, site: str | None = None) -> None:
@@ -149,8 +153,10 @@ class Progress:
                 done, planned = self._done(step), max(self._planned[step], len(statuses))
                 if "failed" in statuses.values():
                     style = "red"
+                elif set(statuses.values()) <= {"skipped"}:
+                    style = "dim"
                 else:
-                    style = "green" if done == planned else "bold" if statuses else "dim"
+                    style = "green" if done == planned else "bold"
                 share = f"{done}/{planned}" if planned > 1 else ""
                 board.add_row(Text(step, style), Text(share, justify="right"), Text(self._tally(step), "dim"))
         return board

@@ -58,7 +58,7 @@ def changes_since(previous: Path, manifest: Manifest) -> Changes | None:
         gone_features=[feature for feature in before if feature not in now],
         new_sites=[site for site in used if site not in was],
         gone_sites=[site for site in was if site not in used],
-        new_data=[site for site in both if _table_hash(earlier, site) != _table_hash(manifest, site)],
+        new_data=[site for site in both if _table_changed(site, earlier, manifest)],
         now_used=[site for site in both if used[site] and not was[site]],
         now_left_out=[site for site in both if was[site] and not used[site]],
         settings=sorted(key for key in keys if earlier.study.get(key) != manifest.study.get(key))
@@ -68,9 +68,9 @@ def changes_since(previous: Path, manifest: Manifest) -> Changes | None:
     )
 
 
-def _table_hash(manifest: Manifest, site: str) -> str | None:
-    step = manifest.step("validate", site)
-    return step.digest if step else None
+def _table_changed(site: str, *runs: Manifest) -> bool:
+    """A site that broke its contract has no table to compare."""
+    return len({step.digest for run in runs if (step := run.step("validate", site)) and step.done}) > 1
 
 
 def _declared(manifest: Manifest, site: str) -> object:

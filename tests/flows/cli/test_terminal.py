@@ -102,12 +102,16 @@ def test_a_hundred_sites_on_many_threads_take_a_few_lines_and_a_failure_is_named
 def test_a_terminal_shows_a_line_per_step_and_leaves_standard_output_alone(monkeypatch, capsys):
     screen = Screen()
     monkeypatch.setattr(sys, "stderr", screen)
-    with terminal.Progress([("validate", "a"), ("validate", "b"), ("publish", None)]) as progress:
+    with terminal.Progress(
+        [("validate", "a"), ("validate", "b"), ("screen", "b"), ("publish", None)]
+    ) as progress:
         progress.finished("validate", "a", "cached")
         progress.finished("validate", "b", "computed")
         progress.started("publish")
         terminal.say("{}")
-    assert re.search(r"validate +2/2 +1 computed, 1 cached *\npublish +running", screen.text())
+    assert re.search(
+        r"validate +2/2 +1 computed, 1 cached *\nscreen +skipped *\npublish +running", screen.text()
+    )
     assert capsys.readouterr().out == "{}\n"
 
 

@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import sysconfig
 from contextlib import contextmanager
-
 from pathlib import Path
 
 import joblib

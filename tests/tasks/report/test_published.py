@@ -102,7 +102,7 @@ def test_changes_name_what_moved_and_why(publish):
     changes = section(directory, "changes")
     assert "age has moved outside its earlier interval." in changes
     assert (
-        "New data from: turin Sites added: lyon Left out now, and used before: oslo Features added: weight "
+        "Data changed at: turin Sites added: lyon Left out now, and used before: oslo Features added: weight "
         "Features removed: height Settings changed: seed The model is a different one."
     ) in changes
     assert "age 0.0613 0.0593 to 0.0633 0.0700 0.0680 to 0.0720 +0.0087 outside the interval" in changes
