@@ -73,6 +73,7 @@ def summary(name: str, records: list[runner.Record]) -> runner.Record:
         return [record[measure][table] for record in records]
 
     covered = np.array(column("covered", "fused"))
+    width = np.mean(column("width", "fused")) / np.mean(column("width", "single"))
     return {
         "Design": name,
         "Runs": len(records),
@@ -83,7 +84,7 @@ def summary(name: str, records: list[runner.Record]) -> runner.Record:
         "Coverage": runner.mean_with_error(covered.mean(axis=1)),
         "Worst feature": f"{covered.mean(axis=0).min():.2f}",
         "All at once": f"{np.all(column('covered', 'together'), axis=1).mean():.2f}",
-        "Width over single site's": f"{np.mean(column('width', 'fused')) / np.mean(column('width', 'single')):.2f}",
+        "Width over single site's": f"{width:.2f}",
         "Sites left out": f"{np.mean([record['left_out'] for record in records]):.1%}",
     }
 

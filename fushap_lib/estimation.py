@@ -57,7 +57,8 @@ def estimate(
     Example:
         >>> import fushap_lib
         >>> study = fushap_lib.simulate("I", seed=1)
-        >>> result = fushap_lib.estimate(study.model, study.complete, study.partial, study.target, outcome="y")
+        >>> sites = study.complete, study.partial, study.target
+        >>> result = fushap_lib.estimate(study.model, *sites, outcome="y")
         >>> result.table["value"].idxmax()
         'x1'
     """
@@ -77,7 +78,7 @@ def estimate(
     tables = name_tables(complete=complete, partial=partial, target=target)
     reference = tables[min(name for name, (role, _) in tables.items() if role == "complete")][1]
     schema = infer_schema(
-        model_features(model),
+        model_features(model, getattr(reference, "columns", ())),
         reference,
         outcome=outcome,
         features=features,

@@ -22,7 +22,7 @@ def infer_schema(
     nullable: Iterable[str] = (),
     cluster: str | None = None,
 ) -> Schema:
-    """The features asked for, else the model's own, else the table's; each with the type that it has there."""
+    """The features asked for, else the model's own, else the table's; each of its column's type."""
     if not isinstance(table, pd.DataFrame):
         raise DataError(f"Expected a pandas DataFrame, not {type(table).__name__}.")
     if isinstance(features, str):

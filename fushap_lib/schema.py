@@ -53,7 +53,7 @@ class Schema:
 
     @cached_property
     def players(self) -> dict[str, tuple[str, ...]]:
-        """Each player's columns. Steps compute in this order, by name, so the user's order changes nothing."""
+        """Each player's columns. Steps compute in this order, by name, whatever the user's is."""
         return {name: tuple(sorted(self.groups.get(name, (name,)))) for name in sorted(self.labels)}
 
 

@@ -108,7 +108,7 @@ def _predict(design: str, features: int, rows: pd.DataFrame) -> FloatArray:
 
 
 def _truth(design: str, features: int) -> FloatArray:
-    """Features are independent and the model is right, so each term's variance is split among its features."""
+    """With independent features and a right model, a term's variance is split among its features."""
     values = np.zeros(features) if design == "III" else _slopes(features) ** 2
     if design == "II":
         values[:5] += [0.5**2 / 2, 0.5**2 / 2, 0.3**2 / 2, 0.3**2 / 2, 2 * 0.4**2]

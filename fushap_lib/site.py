@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import DataError, OptionError
 from fushap_lib.schema import Schema
 
@@ -90,11 +91,27 @@ def make_site(
     )
 
 
-def as_text(column: pd.Series) -> pd.Series:
-    """Labels as text, so that 1, 1.0 and "1" from different sites are equal. Gaps become empty text."""
+def level_codes(column: pd.Series) -> tuple[IntArray, list[str]]:
+    """Each row's place in a list of texts, in which 1, 1.0 and "1" are spelled alike and a gap is empty."""
     codes, labels = pd.factorize(column)
-    words = [str(int(v)) if isinstance(v, float | np.floating) and v.is_integer() else str(v) for v in labels]
-    return pd.Series(np.array([*words, ""], dtype=object)[codes], index=column.index, dtype="str")
+    whole = [isinstance(label, float | np.floating) and label.is_integer() for label in labels]
+    words = [str(int(label) if is_whole else label) for label, is_whole in zip(labels, whole, strict=True)]
+    places = {word: place for place, word in enumerate(dict.fromkeys([*words, ""]))}
+    return np.array([places[word] for word in [*words, ""]])[codes], list(places)
+
+
+def level_shares(column: pd.Series, weights: FloatArray | None = None) -> dict[str, float]:
+    """The share of rows at each level that occurs, the commonest first."""
+    codes, words = level_codes(column)
+    shares = np.bincount(codes, weights, minlength=len(words)) / len(codes)
+    ordered = sorted(zip(words, shares.tolist(), strict=True), key=lambda level: (-level[1], level[0]))
+    return {word: share for word, share in ordered if share}
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Labels as the texts of `level_codes`, so that those of different sites can be compared."""
+    codes, words = level_codes(column)
+    return pd.Series(pd.array(words, dtype="str").take(codes), index=column.index)
 
 
 def pool(sites: Iterable[Site]) -> Site:

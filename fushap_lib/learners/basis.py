@@ -8,11 +8,11 @@ import pandas as pd
 
 from fushap_lib.arrays import FloatArray
 from fushap_lib.schema import Schema
-from fushap_lib.site import as_text
+from fushap_lib.site import level_codes, level_shares
 
 MAX_LEVELS = 30
-_TAIL = 0.005
-_KNOTS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95])
+# The two ends at which numbers are clipped, then the knots.
+_QUANTILES = np.array([0.005, 0.995, 0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95])
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,15 @@ class _Number:
         present = values[~np.isnan(values)]
         sample = present if len(present) else np.zeros(1)
         mean, scale = sample.mean(), sample.std() if np.ptp(sample) else 1.0
-        low, high, *knots = (np.quantile(sample, [_TAIL, 1 - _TAIL, *_KNOTS]) - mean) / scale
+        low, high, *knots = (
+            np.sort(sample)[(_QUANTILES * (len(sample) - 1)).round().astype(int)] - mean
+        ) / scale
         inner = np.unique([knot for knot in knots if low < knot < high])
         return cls(mean, scale, low, high, inner, len(present) < len(values))
 
     def standard(self, column: pd.Series) -> FloatArray:
-        return np.nan_to_num((column.to_numpy(dtype=float) - self.mean) / self.scale)[:, None]
+        values = (column.to_numpy(dtype=float) - self.mean) / self.scale
+        return np.where(np.isnan(values), 0, values)[:, None]
 
     def linear(self, column: pd.Series, *, clip: bool) -> FloatArray:
         values = self.standard(column)
@@ -50,19 +53,19 @@ class _Number:
 class _Category:
     """One column for each of the commonest levels. A gap is a level."""
 
-    levels: pd.Index
+    levels: list[str]
     shares: FloatArray
 
     @classmethod
     def fit(cls, column: pd.Series) -> "_Category":
-        shares = as_text(column).value_counts(normalize=True).sort_index()
-        shares = shares.sort_values(ascending=False, kind="stable").iloc[:MAX_LEVELS]
-        return cls(shares.index, shares.to_numpy())
+        shares = level_shares(column)
+        return cls(list(shares)[:MAX_LEVELS], np.array(list(shares.values())[:MAX_LEVELS]))
 
     def linear(self, column: pd.Series, *, clip: bool) -> FloatArray:
+        codes, words = level_codes(column)
+        marks = np.array(words, dtype=object)[:, None] == np.array(self.levels, dtype=object)
         # Not scaled to unit variance, so that a ridge shrinks a rare level the most.
-        marks = self.levels.get_indexer(as_text(column))[:, None] == np.arange(len(self.levels))
-        return np.asarray(np.sqrt(2) * (marks - self.shares))
+        return np.asarray((np.sqrt(2) * (marks - self.shares))[codes])
 
 
 class Basis:
@@ -93,7 +96,7 @@ class Basis:
         return _join(rows, blocks)
 
     def products(self, rows: pd.DataFrame, features: Sequence[str], *, most: int) -> FloatArray:
-        """Products in pairs of the first `most` clipped columns of `features`, with three levels at most each."""
+        """Products in pairs of the first `most` clipped columns; a category gives three at most."""
         blocks = []
         for name in features:
             code = self._codes[name]

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import FloatArray
+from fushap_lib.learners.weights import effective_rows
 
 # As multiples of the κ at which the most telling contrast between sites doubles in variance.
 _CANDIDATES = np.concatenate([[0], np.geomspace(1e-2, 1e7, 400)])
@@ -26,9 +27,9 @@ class Pooling:
 
     @classmethod
     def of(cls, sites: pd.DataFrame) -> "Pooling":
-        shares = sites["rows"] / sites.groupby("role")["rows"].transform("sum")
-        left = np.square(shares).groupby(sites["role"]).sum()
-        return cls(float(left["complete"]), float(left["target"]) if "target" in left else None)
+        roles, rows = sites["role"].to_numpy(), sites["rows"].to_numpy(dtype=float)
+        complete, target = rows[roles == "complete"], rows[roles == "target"]
+        return cls(1 / effective_rows(complete), 1 / effective_rows(target) if len(target) else None)
 
     def unit_covariance(self, products: FloatArray) -> FloatArray:
         """U, the covariance of (preliminary, d_1, …) for κ = 1, from the mean products of their exposures."""

@@ -29,7 +29,7 @@ class Calibration:
     estimates: pd.DataFrame  # feature, value, freedom, between_sites, preliminary_freedom
     covariance: pd.DataFrame
     preliminary_covariance: pd.DataFrame  # with the same allowance
-    sites: pd.DataFrame  # site, weight: the included sites, with the mean δ of the features that they record
+    sites: pd.DataFrame  # site, weight: each included site's mean δ over the features that it records
     coefficients: pd.DataFrame  # δ, a row for each of those sites
     leave_one_out: pd.DataFrame  # the values without each of those sites
     spread: float  # κ
@@ -37,7 +37,7 @@ class Calibration:
 
 @dataclass(frozen=True, eq=False)
 class _System:
-    """For each player, the covariance of (preliminary, d_1, …): from sampling, and between sites for κ = 1."""
+    """By player, the covariance of (preliminary, d_1, …): from sampling, and between sites for κ = 1."""
 
     d: FloatArray  # (players, sites)
     sampling: FloatArray  # (players, 1 + sites, 1 + sites)

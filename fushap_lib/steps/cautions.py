@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fushap_lib.options import FUSING_METHODS, POOLING_METHODS, Options
+from fushap_lib.options import FUSING_METHODS, Options
 from fushap_lib.steps.calibrate import Calibration
 from fushap_lib.steps.density_ratio import Weights
 from fushap_lib.steps.population import TARGET_SAMPLE
@@ -25,27 +25,27 @@ def warnings(
     weights: Sequence[Weights], first: Preliminary, verdicts: Sequence[Verdict], options: Options
 ) -> Iterator[str]:
     yield from first.warnings
-    for site in weights:
+    for site in weights if options.method in _WEIGHTING_METHODS else ():
         is_population = site.role == "complete" and not first.has_target
-        if options.method in _WEIGHTING_METHODS and not is_population and (fact := _poor_overlap(site)):
+        if not is_population and (fact := _poor_overlap(site)):
             yield (
-                f"{site.site} barely overlaps the target population: {fact}. What it says about the target "
-                "rests on few rows, or on extrapolation."
+                f"{site.site} barely overlaps the target population: {fact}. What it says about the "
+                "target rests on few rows, or on extrapolation."
             )
     if options.method in FUSING_METHODS:
         yield from _screen_warnings(verdicts, options)
     if (first.refit_ratio or 0) > _REFIT_FACTOR and (first.refit_z or 0) > _REFIT_Z:
         yield (
-            f"The model predicts much worse at the complete site than a refitted one would: its squared error "
-            f"is {first.refit_ratio:.2g} times as large. It may be out of date. The attributions describe the "
-            "model as it is, not what matters for the outcome."
+            "The model predicts much worse at the complete site than a refitted one would: its squared "
+            f"error is {first.refit_ratio:,.1f} times as large. It may be out of date. The attributions "
+            "describe the model as it is, not what matters for the outcome."
         )
     if first.classes is not None:
         counts = array(first.outcome).sum(axis=0)
         if np.append(counts, len(first.outcome) - counts.sum()).min() < _LEAST_CLASS_ROWS:
             yield (
-                f"A class of the outcome has fewer than {_LEAST_CLASS_ROWS} rows at the complete site, so the "
-                "intervals may be too narrow."
+                f"A class of the outcome has fewer than {_LEAST_CLASS_ROWS} rows at the complete site, so "
+                "the intervals may be too narrow."
             )
 
 
@@ -67,8 +67,10 @@ def notes(
             f"{TARGET_SAMPLE:,} of its {rows:,} rows."
         )
     if options.method != "orthogonal":
-        causes = "the imputation" if options.method in POOLING_METHODS[:3] else "the method's bias"
-        yield f"The intervals of '{options.method}' cover sampling error only, not {causes} or differences between sites."
+        yield (
+            f"The intervals of '{options.method}' cover sampling error only. They leave out the method's "
+            "bias and the differences between sites."
+        )
     elif first.has_target and calibration.sites.empty:
         yield (
             "With no partial site to compare, the intervals cannot allow for differences between sites: they "
@@ -100,18 +102,14 @@ def _screen_warnings(verdicts: Sequence[Verdict], options: Options) -> Iterator[
         if not verdict.included:
             yield f"{verdict.site} was left out: {verdict.reason.removeprefix('Left out: ')}"
         elif verdict.p_value is not None and verdict.p_value < options.level:
-            yield f"{verdict.site} disagrees with the complete site, and is used only because the screen is off."
+            yield f"{verdict.site} disagrees with the complete site, and is used only as the screen is off."
         ratio, p_value = verdict.noise_ratio, verdict.noise_p_value
-        if (
-            ratio
-            and p_value is not None
-            and p_value < _NOISE_LEVEL
-            and abs(np.log(ratio)) > np.log(_NOISE_FACTOR)
-        ):
+        if ratio and p_value is not None and p_value < _NOISE_LEVEL and max(ratio, 1 / ratio) > _NOISE_FACTOR:
             yield (
-                f"The outcome at {verdict.site} is much {'noisier' if ratio > 1 else 'calmer'} than expected: "
-                f"the variance that its features leave unexplained is {ratio:.2g} times what the complete site "
-                "implies. It may be measured otherwise there, or the features that it lacks may act otherwise."
+                f"The outcome at {verdict.site} is much {'noisier' if ratio > 1 else 'calmer'} than "
+                f"expected: the variance that its features leave unexplained is {ratio:,.2f} times what the "
+                "complete site implies. It may be measured differently there, or the features that the site "
+                "lacks may act differently."
             )
     screened_out = [verdict for verdict in verdicts if verdict.disagreeing]
     if len(screened_out) > max(len(verdicts) / 2, 1):

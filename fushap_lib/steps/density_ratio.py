@@ -11,7 +11,7 @@ from fushap_lib.learners.weights import balancing_weights, boosted_weights, effe
 from fushap_lib.options import Options
 from fushap_lib.schema import Schema
 from fushap_lib.seeds import generator
-from fushap_lib.site import Site, as_text
+from fushap_lib.site import Site, level_shares
 from fushap_lib.steps.population import sample_rows
 from fushap_lib.threads import one_blas_thread
 
@@ -66,24 +66,37 @@ def _fit(site: Site, reference: pd.DataFrame, basis: Basis, options: Options) ->
 
 
 def _balance(site: Site, reference: pd.DataFrame, weights: FloatArray, schema: Schema) -> pd.DataFrame:
-    rows = []
-    for player in schema.labels:
-        columns = schema.players[player]
-        if columns[0] not in site.features:
-            continue
-        basis = Basis(reference, columns, schema)
-        own, theirs = basis.linear(site.features), basis.linear(reference)
-        scale = np.where(np.ptp(theirs, axis=0) > 0, theirs.std(axis=0), np.inf)
-        gaps = (own - theirs.mean(axis=0)) / scale
-        outside = max(_outside(site.features[c], reference[c], c in schema.categories) for c in columns)
-        rows.append(
-            (player, np.abs(gaps.mean(axis=0)).max(), np.abs(weights @ gaps).max() / site.rows, outside)
-        )
-    table = pd.DataFrame(rows, columns=["feature", "before", "after", "outside"])
-    return table.astype({"feature": "str", "before": float, "after": float, "outside": float})
+    """A player is as far off as its worst column, and a category as its worst level."""
+    recorded = [player for player in schema.labels if schema.players[player][0] in site.features]
+    measures = np.zeros((len(recorded), 3))
+    for row, player in zip(measures, recorded, strict=True):
+        for name in schema.players[player]:
+            compare = _compare_levels if name in schema.categories else _compare_numbers
+            np.maximum(row, compare(site.features[name], reference[name], weights), out=row)
+    table = pd.DataFrame(measures, columns=["before", "after", "outside"])
+    table.insert(0, "feature", pd.array(recorded, dtype="str"))
+    return table
 
 
-def _outside(own: pd.Series, theirs: pd.Series, category: bool) -> float:
-    if category:
-        return float(1 - as_text(theirs).isin(as_text(own).unique()).mean())
-    return float(((theirs < own.min()) | (theirs > own.max())).mean())
+def _compare_numbers(site: pd.Series, target: pd.Series, weights: FloatArray) -> tuple[float, float, float]:
+    own, theirs = site.to_numpy(), target.to_numpy()
+    known, theirs = ~np.isnan(own), theirs[~np.isnan(theirs)]
+    if not known.any() or not len(theirs):
+        return 0, 0, float(len(theirs) / len(target))
+    own, scale = own[known], theirs.std() if np.ptp(theirs) else np.inf
+    before, after = (abs(np.average(own, weights=w) - theirs.mean()) / scale for w in (None, weights[known]))
+    return before, after, np.mean((theirs < own.min()) | (theirs > own.max()))
+
+
+def _compare_levels(site: pd.Series, target: pd.Series, weights: FloatArray) -> tuple[float, float, float]:
+    expected = level_shares(target)
+    share = np.array(list(expected.values()))
+    # The spread of a rare level's mark is so small that a few rows would count as a wide gap.
+    scale = np.sqrt(np.maximum(share * (1 - share), 0.05))
+    found = [level_shares(site, w) for w in (None, weights)]
+    before, after = (np.array([shares.get(level, 0) for level in expected]) for shares in found)
+    return (
+        (np.abs(before - share) / scale).max(),
+        (np.abs(after - share) / scale).max(),
+        share[before == 0].sum(),
+    )

@@ -78,7 +78,7 @@ def orthogonal_variate(
 def _project(
     site: Site, first: Preliminary, target: slice, schema: Schema, rng: np.random.Generator
 ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-    """g and m_r on the shared rows, then on the site's, each row from a model that did not see its cluster."""
+    """g and m_r on the shared rows, then on the site's, from models that did not see their cluster."""
     b, m = slopes(first.b, schema), array(first.fitted)
     reliance = dict(zip(schema.players, b[target].var(axis=0).sum(axis=1), strict=True))
     ranked = [
@@ -116,11 +116,11 @@ def _compare_noise(
     """
     outcome = array(first.outcome)
     complete = slice(len(outcome))
-    w, error = first.shared["weight"].to_numpy()[complete], outcome - array(first.fitted)[complete]
+    w, missed = first.shared["weight"].to_numpy()[complete], outcome - array(first.fitted)[complete]
     terms = [
         (residual**2, site.clusters, w_site),
         (lost[target] ** 2, _clusters(first, target), np.ones(len(lost[target]))),
-        (error**2 + 2 * error * lost[complete], _clusters(first, complete), w),
+        (missed**2 + 2 * missed * lost[complete], _clusters(first, complete), w),
     ]
     means, variances = [], []
     for squares, clusters, weights in terms:
@@ -129,9 +129,11 @@ def _compare_noise(
         variances.append(covariance(contributions(values, clusters, weights), clusters).item())
     tiny = 1e-12 * outcome.var(axis=0).sum() + 1e-100
     found, expected = means[0] + tiny, max(means[1] + means[2], 0) + tiny
-    z = abs(found - expected) / (np.sqrt(sum(variances)) + tiny)
+    # On the log scale, a site that is calm by chance does not also look sure of it.
+    error = np.sqrt(variances[0] / found**2 + (variances[1] + variances[2]) / expected**2)
+    z = abs(np.log(found / expected)) / max(error, 1e-12)
     return float(found / expected), float(2 * special.ndtr(-z)), float(expected)
 
 
 def _clusters(first: Preliminary, rows: slice) -> pd.Series | None:
-    return first.shared[rows].get("cluster")
+    return None if first.shared_clusters is None else first.shared_clusters.iloc[rows]

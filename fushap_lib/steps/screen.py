@@ -50,8 +50,8 @@ def screen(variate: ControlVariate, options: Options) -> Verdict:
         worst = np.argsort(-z, kind="stable")[: min(standing_out, _MOST_NAMED)]
         disagreeing = tuple(variate.differences["feature"].iloc[worst])
         reason = (
-            "Left out: its outcome depends on the features differently than at the complete site, by more than "
-            f"chance explains. The disagreement is largest for {', '.join(disagreeing)}."
+            "Left out: its outcome depends on the features differently than at the complete site, by more "
+            f"than chance explains. The disagreement is largest for {', '.join(disagreeing)}."
         )
     return Verdict(
         site=variate.site,
