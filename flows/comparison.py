@@ -1,0 +1,143 @@
+"""Several methods on one study, in memory: the files are read once, and methods share their row scores."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Literal
+
+from data_contracts.compare import compare_sites
+from data_contracts.discover import default_features
+from data_contracts.errors import StudyError
+from data_contracts.study import LossFunction, Study
+from data_contracts.validation import Delivery, validate_site
+from fushap_lib import steps
+from fushap_lib.errors import FushapError, OptionError
+from fushap_lib.estimation import fuse
+from fushap_lib.options import Loss, Options
+from fushap_lib.scoring import model_features
+from fushap_lib.site import make_site
+from tasks.errors import describe, show_if_debugging
+from tasks.manifest import Attribution, Problem, Record, Verdict
+from tasks.model_files import UntrustedModelError, load_model
+from tasks.plan import options_of, schema_of
+from tasks.publish import plain_rows
+from tasks.validate import problems_of
+
+# These methods differ only after the rows are scored.
+SAME_SCORES = {"paper": "single_site", "weighted": "single_site", "per_site": "impute_mean"}
+
+
+class Attempt(Record):
+    """One method's answer, or the reason that there is none."""
+
+    method: str
+    status: Literal["computed", "refused", "failed"]
+    reason: str | None = None
+    study_at_fault: bool = False
+    attributions: tuple[Attribution, ...] = ()
+    sites: tuple[Verdict, ...] = ()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """With a broken contract there are no attempts. There are problems only if there is no answer."""
+
+    attempts: tuple[Attempt, ...]
+    warnings: tuple[str, ...]
+    problems: tuple[Problem, ...]
+
+    @property
+    def answers(self) -> list[Attempt]:
+        return [attempt for attempt in self.attempts if attempt.status == "computed"]
+
+
+def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[str], None]) -> Comparison:
+    model, loss = _load(study)
+    if not study.features:
+        study = study.with_features(default_features(study, model_features(model)))
+    deliveries = {site: validate_site(study, site) for site in study.sites}
+    warnings = [warning for delivery in deliveries.values() for warning in delivery.report.warnings]
+    broken = [delivery.report for delivery in deliveries.values() if not delivery.report.passed]
+    problems = tuple(problem for report in broken for problem in problems_of(report))
+    if any(study.on_contract_failure == "fail" or report.role != "partial" for report in broken):
+        return Comparison((), tuple(warnings), problems)
+
+    warnings += [
+        f"{p.site} is left out, because its delivery breaks its contract: {p.message}" for p in problems
+    ]
+    sound = {site: delivery for site, delivery in deliveries.items() if delivery.report.passed}
+    warnings += compare_sites(study, {site: delivery.table for site, delivery in sound.items()})
+    attempt, attempts = _attempter(study, model, loss, sound), []
+    for method in methods:
+        attempts.append(attempt(method))
+        progress(f"{method}: {attempts[-1].status}")
+    answered = any(attempt.reason is None for attempt in attempts)
+    reasons = [] if answered else dict.fromkeys(str(attempt.reason) for attempt in attempts)
+    return Comparison(tuple(attempts), tuple(warnings), tuple(Problem(message=text) for text in reasons))
+
+
+def _load(study: Study) -> tuple[object, Any]:
+    """The model, and the loss if it is a function."""
+    model, folder, loss = study.model, study.folder, None
+    path = None if model.path is None else folder / model.path
+    if path is not None and not path.is_file():
+        raise StudyError(
+            f"model.path: there is no file {model.path}.\n  The path is relative to the study file."
+        )
+    if isinstance(study.loss, LossFunction):
+        loss = load_model(path=None, function=study.loss.function, trusted=study.loss.trusted, folder=folder)
+    try:
+        return load_model(path=path, function=model.function, trusted=model.trusted, folder=folder), loss
+    except UntrustedModelError as error:
+        raise StudyError(f"model: {error}") from None
+
+
+def _attempter(
+    study: Study, model: object, loss: Loss | None, deliveries: Mapping[str, Delivery]
+) -> Callable[[str], Attempt]:
+    schema = schema_of(study)
+    sites = [
+        make_site(
+            name,
+            study.sites[name].role,
+            delivery.table,
+            schema,
+            outcome=study.outcome.name,
+            cluster=study.cluster,
+            align_on=study.sites[name].align_on,
+            dropped_rows=delivery.report.dropped_rows,
+        )
+        for name, delivery in deliveries.items()
+    ]
+
+    def options(method: str) -> Options:
+        return options_of(study.model_copy(update={"method": method}), loss)
+
+    @cache
+    def scores(method: str) -> steps.RowScores:
+        return steps.row_scores(model, sites, schema, options(method))
+
+    def attempt(method: str) -> Attempt:
+        try:
+            own = options(method)
+            result = fuse(sites, scores(SAME_SCORES.get(method, method)), schema, own)
+        except (Exception, SystemExit) as error:
+            show_if_debugging(error)
+            return Attempt(
+                method=method,
+                status="refused" if isinstance(error, FushapError) else "failed",
+                reason=describe(error),
+                study_at_fault=isinstance(error, OptionError),
+            )
+        return Attempt(
+            method=method,
+            status="computed",
+            attributions=tuple(map(Attribution.model_validate, plain_rows(result.table, "feature"))),
+            sites=tuple(map(Verdict.model_validate, plain_rows(result.sites, "site"))),
+            warnings=result.warnings,
+            notes=result.notes,
+        )
+
+    return attempt
