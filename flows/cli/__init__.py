@@ -17,7 +17,7 @@ from fushap_lib.errors import OptionError
 from tasks.errors import UsageError, describe, show_if_debugging
 
 # Modules of this package, in the order of `fushap --help`.
-COMMANDS: tuple[str, ...] = ("run", "demo", "init", "spec", "check", "status", "serve")
+COMMANDS: tuple[str, ...] = ("run", "demo", "init", "spec", "check", "status", "serve", "compare")
 
 DONE, FAILED, WRONG_USAGE, BROKEN_CONTRACT = 0, 1, 2, 3
 
