@@ -102,7 +102,7 @@ def check_dask_is_installed() -> None:
 @contextmanager
 def _dask(address: str) -> Iterator[TaskRunner[Any]]:
     check_dask_is_installed()
-    from prefect_dask import DaskTaskRunner
+    from prefect_dask.task_runners import DaskTaskRunner
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     if address == "local":

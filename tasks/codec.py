@@ -51,7 +51,10 @@ def decode(kind: type[T], files: Mapping[str, bytes]) -> T:
 
 def encode_frame(frame: pd.DataFrame) -> Content:
     """Equal tables give equal bytes, however they were read or put together."""
-    table = pa.Table.from_pandas(frame.reset_index(drop=True), nthreads=1)
+    # Without any column, only a stored index keeps the number of rows.
+    table = pa.Table.from_pandas(
+        frame.reset_index(drop=True), preserve_index=frame.columns.empty or None, nthreads=1
+    )
     return dataclasses.replace(_parquet(table.combine_chunks()), rows=len(frame))
 
 

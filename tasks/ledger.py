@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from typing import TypeVar
 
 from data_contracts.errors import StudyError
+from data_contracts.report import SiteReport
 from data_contracts.study import Study
 from tasks import model
 from tasks.hashes import versions
@@ -60,7 +61,7 @@ class Ledger:
     def excluded(self) -> dict[str, str]:
         """The sites that are left out, and why."""
         return {
-            site: " ".join(problem.message for problem in outcome.report.problems)
+            site: _why_excluded(outcome.report)
             for (_, site), outcome in self.outcomes.items()
             if site is not None and outcome.report is not None and self._is_excluded(outcome)
         }
@@ -85,10 +86,7 @@ class Ledger:
         study = self.setting.study
         delivered = delivery_times(study, self.validated(), self.previous)
         reports = [outcome.report for outcome in self._in_order() if outcome.report is not None]
-        left_out = [
-            f"{site} is left out of this run, because its delivery breaks its contract: {reason}"
-            for site, reason in self.excluded.items()
-        ]
+        left_out = [f"{site} is left out of this run: {reason}" for site, reason in self.excluded.items()]
         return Manifest(
             run_id=self.run_id,
             status=status,
@@ -111,7 +109,7 @@ class Ledger:
                 *(warning for report in reports for warning in report.warnings),
             ),
             problems=self.problems,
-            previous=self.previous and self.previous.run_id,
+            previous=self.previous.run_id if self.previous else None,
         )
 
     def unchanged(self) -> Manifest:
@@ -139,6 +137,12 @@ class Ledger:
             and self.setting.study.on_contract_failure == "exclude"
             and (outcome.report is not None and outcome.report.role == "partial")
         )
+
+
+def _why_excluded(report: SiteReport) -> str:
+    first, *others = report.problems
+    more = f" The report lists {len(others):,} more." if others else ""
+    return f"its delivery breaks its contract: {first.message}{more}"
 
 
 def delivery_times(

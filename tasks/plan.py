@@ -156,4 +156,6 @@ def schema_of(study: Study) -> Schema:
 def options_of(study: Study, loss: Loss | None = None) -> Options:
     """`loss` is the loaded function, if the study names one. Only `row_scores` needs it."""
     given = {option.name: getattr(study, option.name) for option in fields(Options)}
-    return Options(**given | ({"loss": loss} if isinstance(study.loss, LossFunction) else {}))
+    if isinstance(study.loss, LossFunction):
+        given["loss"] = loss
+    return Options(**given)

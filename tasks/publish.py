@@ -12,7 +12,7 @@ from tasks.ledger import Ledger
 from tasks.manifest import Attribution, Manifest, StepRecord, StoredFile, Verdict
 from tasks.outcome import Outcome
 from tasks.plan import Job
-from tasks.store import Artifact, digest_of, unsound_files
+from tasks.store import Artifact, digest_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +32,7 @@ def publish(job: Job, ledger: Ledger) -> Outcome:
     tables = {site: bench.read(Validated, "validate", site).table for site in bench.names("validate")}
     manifest = _with_result(ledger.manifest("published"), result, compare_sites(bench.study, tables))
     with store.staging() as draft:
-        previous = ledger.previous and store.runs / ledger.previous.run_id
+        previous = store.runs / ledger.previous.run_id if ledger.previous else None
         report.write_run_files(draft, result, _with_step(manifest, job.record("computed")), previous)
         files = {
             file.name: StoredFile(sha256=hash_file(file), size=file.stat().st_size)
@@ -46,10 +46,10 @@ def publish(job: Job, ledger: Ledger) -> Outcome:
 
 def standing_publication(job: Job, latest: Manifest | None) -> StepRecord | None:
     """The latest run's record of `publish`, if it has this key and all its files are sound."""
-    record = latest and latest.step("publish")
+    record = latest.step("publish") if latest else None
     if latest is None or record is None or job.force or record.key != job.key:
         return None
-    return None if unsound_files(job.setting.store.runs / latest.run_id, record.files) else record
+    return record if job.setting.store.is_whole(latest.run_id, record.files) else None
 
 
 def record_failure(ledger: Ledger) -> tuple[Manifest, Path | None]:
@@ -64,14 +64,14 @@ def record_failure(ledger: Ledger) -> tuple[Manifest, Path | None]:
 
 def _with_result(manifest: Manifest, result: "Result", comparisons: list[str]) -> Manifest:
     left_out = [
-        Verdict(site=site, role="partial", rows=0, included=False, reason=f"Its contract is broken: {reason}")
+        Verdict(site=site, role="partial", rows=0, included=False, reason=f"Left out: {reason}")
         for site, reason in manifest.excluded.items()
     ]
-    verdicts = [*map(Verdict.model_validate, _rows(result.sites, "site")), *left_out]
+    verdicts = [*map(Verdict.model_validate, plain_rows(result.sites, "site")), *left_out]
     order = list(manifest.study["sites"])
     return manifest.model_copy(
         update={
-            "attributions": tuple(map(Attribution.model_validate, _rows(result.table, "feature"))),
+            "attributions": tuple(map(Attribution.model_validate, plain_rows(result.table, "feature"))),
             "sites": tuple(sorted(verdicts, key=lambda verdict: order.index(verdict.site))),
             "warnings": tuple(dict.fromkeys([*manifest.warnings, *result.warnings, *comparisons])),
             "notes": result.notes,
@@ -79,7 +79,7 @@ def _with_result(manifest: Manifest, result: "Result", comparisons: list[str]) -
     )
 
 
-def _rows(table: "pd.DataFrame", index: str) -> list[dict[str, Any]]:
+def plain_rows(table: "pd.DataFrame", index: str) -> list[dict[str, Any]]:
     """JSON has no NaN."""
     plain = table.astype(object).where(table.notna(), None)
     return list(plain.rename_axis(index).reset_index().to_dict("records"))

@@ -51,6 +51,7 @@ def status(study: Study, store: Store) -> Status:
     study = setting.study
     records: dict[StepId, StepRecord] = {}
     states: dict[StepId, StepState] = {}
+    causes: dict[StepId, list[StepId]] = {}  # of the steps that are stale only because others are
 
     def look_up(job: Job) -> None:
         artifact = job.find()
@@ -66,7 +67,10 @@ def status(study: Study, store: Store) -> Status:
         if step[0] == "validate":
             continue
         if waiting := [need for need in needs if states[need].status != "cached"]:
-            states[step] = StepState(*step, "stale", f"follows {_first_causes(waiting, records)}")
+            causes[step] = list(
+                dict.fromkeys(cause for need in waiting for cause in causes.get(need, [need]))
+            )
+            states[step] = StepState(*step, "stale", f"follows {_named(causes[step])}")
             continue
         upstream = {need: records[need] for need in needs}
         if step[0] == "publish":
@@ -80,7 +84,7 @@ def status(study: Study, store: Store) -> Status:
         StepState(*step, "skipped", left_out) if step[1] in excluded else states[step] for step in plan(study)
     ]
     warnings = overdue(study, delivery_times(study, validated, latest), datetime.now(UTC))
-    return Status(latest and latest.run_id, tuple(ordered), tuple(warnings))
+    return Status(latest.run_id if latest else None, tuple(ordered), tuple(warnings))
 
 
 def _still_excluded(record: StepRecord, study: Study, latest: Manifest | None) -> bool:
@@ -93,7 +97,8 @@ def _still_excluded(record: StepRecord, study: Study, latest: Manifest | None) -
 def _state(job: Job, latest: Manifest | None, *, found: bool) -> StepState:
     if found:
         return StepState(job.step, job.site, "cached")
-    return StepState(job.step, job.site, "stale", _why(job, latest and latest.step(job.step, job.site)))
+    before = latest.step(job.step, job.site) if latest else None
+    return StepState(job.step, job.site, "stale", _why(job, before))
 
 
 def _why(job: Job, before: StepRecord | None) -> str:
@@ -108,11 +113,6 @@ def _why(job: Job, before: StepRecord | None) -> str:
     if new := [step for step, record in job.upstream.items() if read.get(step) != record.digest]:
         changes.append(f"{_named(new)} changed")
     return ", ".join(changes) or "its inputs changed"
-
-
-def _first_causes(waiting: list[StepId], records: dict[StepId, StepRecord]) -> str:
-    """Those that are stale in themselves, if any of them is."""
-    return _named([step for step in waiting if step in records] or waiting)
 
 
 def _named(some: list[StepId]) -> str:

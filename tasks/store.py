@@ -3,7 +3,7 @@
 artifacts/<step>/<key>/    a step's files, and artifact.json with their hashes
 artifacts/model/<sha256>/  the model's copy
 artifacts/.staging/        what is being written
-runs/<run id>/             what a run published
+runs/<run id>/             what a run published, and checksums.txt
 latest.json                names the last published run
 .lock                      held by whoever changes the folder
 """
@@ -31,6 +31,7 @@ from tasks.manifest import (
 )
 
 ARTIFACT = "artifact.json"
+CHECKSUMS = "checksums.txt"
 LATEST = "latest.json"
 
 
@@ -191,6 +192,7 @@ class Store:
     def add_run(self, draft: Path, manifest: Manifest) -> Path:
         """Give a staged folder its manifest and its place. If the run was published, make it the latest."""
         (draft / MANIFEST).write_text(manifest.model_dump_json(indent=1) + "\n", encoding="utf-8")
+        (draft / CHECKSUMS).write_bytes(_checksums({path.name: hash_file(path) for path in draft.iterdir()}))
         for path in (*draft.iterdir(), draft):
             _flush(path)
         directory = draft.rename(self.runs / manifest.run_id)
@@ -207,6 +209,16 @@ class Store:
                 (folder / LATEST).replace(self.root / LATEST)
             _flush(self.root)
         return directory
+
+    def is_whole(self, run_id: str, files: Mapping[str, StoredFile]) -> bool:
+        """Whether a run's folder still holds these published files, and their checksums."""
+        folder = self.runs / run_id
+        hashes = {name: file.sha256 for name, file in files.items()} | {
+            MANIFEST: hash_file(folder / MANIFEST)
+        }
+        return has_hash(folder / CHECKSUMS, hash_bytes(_checksums(hashes))) and not unsound_files(
+            folder, files
+        )
 
     def read_latest(self) -> Latest | None:
         """latest.json, or None if it is missing or damaged."""
@@ -232,6 +244,11 @@ class Store:
 
     def _superseded(self, step: str, key: str, digest: str) -> Path:
         return self.artifacts / step / f"{key}-{digest[:16]}"
+
+
+def _checksums(hashes: Mapping[str, str]) -> bytes:
+    """As `sha256sum -c` reads them."""
+    return "".join(f"{hashes[name]}  {name}\n" for name in sorted(hashes)).encode()
 
 
 def _flush(path: Path) -> None:

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-pytest_plugins = ["tests.fixtures.prefect", "tests.fixtures.studies"]
+pytest_plugins = ["tests.fixtures.prefect", "tests.fixtures.processes", "tests.fixtures.studies"]
 
 
 @pytest.fixture(scope="session")

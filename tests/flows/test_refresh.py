@@ -9,18 +9,13 @@ import pandas as pd
 import pytest
 
 import fushap_lib
+from tests.fixtures.processes import post
 
 MARKER = "987654.321"
 
 
-def api(prefect_api, path, body):
-    import httpx
-
-    return httpx.post(prefect_api + path, json=body, timeout=60, trust_env=False).raise_for_status().json()
-
-
 def last_flow_run(prefect_api):
-    return api(prefect_api, "/flow_runs/filter", {"sort": "START_TIME_DESC", "limit": 1})[0]
+    return post(prefect_api, "/flow_runs/filter", {"sort": "START_TIME_DESC", "limit": 1})[0]
 
 
 def task_runs(prefect_api, count):
@@ -29,7 +24,7 @@ def task_runs(prefect_api, count):
 
     flow_run = last_flow_run(prefect_api)["id"]
     wait_for_records(flow_run, count)
-    runs = api(prefect_api, "/task_runs/filter", {"task_runs": {"flow_run_id": {"any_": [flow_run]}}})
+    runs = post(prefect_api, "/task_runs/filter", {"task_runs": {"flow_run_id": {"any_": [flow_run]}}})
     return {run["name"]: run for run in runs}
 
 
@@ -64,7 +59,7 @@ def test_prefect_shows_readable_tasks_and_the_attributions(fushap, published, pr
     assert len(tasks) == len(finished.json["steps"]) == 15
     assert tasks["validate (site1)"]["state_name"] == "Cached"
     assert tasks["screen (../Città <b> {x} 100%)"]["state_name"] == "Completed"
-    (table,) = api(
+    (table,) = post(
         prefect_api, "/artifacts/filter", {"artifacts": {"flow_run_id": {"any_": [flow_run["id"]]}}}
     )
     assert json.loads(table["data"]) == finished.json["attributions"]

@@ -1,0 +1,28 @@
+# A daily refresh on a Prefect work pool. With fushap installed and PREFECT_API_URL set, from an empty folder:
+#
+#   prefect worker start --pool fushap --type process        # creates the pool, and keeps running
+#   FUSHAP_STUDY=/srv/fushap/study.yaml FUSHAP_OUT=/srv/fushap/results \
+#     prefect --no-prompt deploy --all --prefect-file prefect.yaml
+#
+# Both paths are absolute, and as the worker sees them.
+name: fushap
+
+# The worker imports the installed fushap. It runs each refresh in an empty temporary folder, where no
+# flows/ or tasks.py of yours can take the place of fushap's own.
+pull: []
+
+deployments:
+  - name: refresh
+    entrypoint: flows.refresh.refresh
+    parameters:
+      study: "{{ $FUSHAP_STUDY }}"
+      out: "{{ $FUSHAP_OUT }}"
+    schedules:
+      - cron: "0 6 * * *"
+        timezone: UTC
+    concurrency_limit: 1
+    work_pool:
+      name: fushap
+      job_variables:
+        env:
+          DO_NOT_TRACK: "1"

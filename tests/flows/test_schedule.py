@@ -1,0 +1,118 @@
+"""Scheduled refreshes, against a real server."""
+
+import re
+import shlex
+from itertools import pairwise
+from pathlib import Path
+
+import pytest
+
+from flows.cli import _parser
+from tasks.store import Store
+from tests.fixtures.processes import latest_run_id, post, wait_until_gone
+
+DEPLOYMENTS = Path(__file__).parents[2] / "deployments"
+NEVER_SOON = "0 0 29 2 *"
+QUICK = {"PREFECT_RUNNER_POLL_FREQUENCY": 1, "PREFECT_WORKER_QUERY_SECONDS": 1, "DO_NOT_TRACK": 1}
+
+
+def serve(start, folder, cron):
+    """The process and its server's address. It runs beside modules of the user's that have our names."""
+    (folder.root / "flows").mkdir(exist_ok=True)
+    for module in ("flows/__init__.py", "tasks.py"):
+        (folder.root / module).write_text("raise SystemExit('not this one')")
+    arguments = ("study.yaml", "--out", "out", "--cron", cron, "--timezone", "Europe/Rome", "--port", 0)
+    process = start("fushap", "serve", *arguments, cwd=folder.root, **QUICK)
+    process.wait_for(lambda: "Serving" in process.err, "it was serving")
+    return process, re.search(r"PREFECT_API_URL=(http://127\.0\.0\.1:\d+/api)", process.err)[1]
+
+
+def deployment_for(api, folder):
+    deployments = post(api, "/deployments/filter")
+    return next(found for found in deployments if found["parameters"]["out"] == str(folder.out))
+
+
+def runs_of(api, deployment, *states):
+    wanted = {"deployment_id": {"any_": [deployment["id"]]}, "state": {"type": {"any_": states}}}
+    return post(api, "/flow_runs/filter", {"flow_runs": wanted, "sort": "START_TIME_ASC"})
+
+
+def trigger(api, deployment):
+    return post(api, f"/deployments/{deployment['id']}/create_flow_run", {"state": {"type": "SCHEDULED"}})
+
+
+@pytest.mark.slow
+def test_a_schedule_publishes_a_new_delivery_and_shows_a_failure_with_its_reason(start, published):
+    first = latest_run_id(published.out)
+    published.edit(name="Città a/b 100%")
+    process, api = serve(start, published, "* * * * * */10")
+    deployment = deployment_for(api, published)
+    process.wait_for(lambda: latest_run_id(published.out) != first, "the first refresh")
+
+    published.deliver("site1", published.table("site1")[:250])
+    process.wait_for(lambda: Store(published.out).latest().contracts["site1"]["rows"] == 250, "the new file")
+    published.deliver("site2", published.table("site2").assign(x3=1.0))
+    process.wait_for(lambda: runs_of(api, deployment, "FAILED"), "a failure")
+
+    runs, children = runs_of(api, deployment, "COMPLETED", "FAILED"), process.descendants()
+    assert "site2 (data/site2.csv): 'x3' is declared missing" in runs[-1]["state"]["message"]
+    assert all(run["auto_scheduled"] for run in runs)
+    assert all(one["end_time"] <= later["start_time"] for one, later in pairwise(runs))
+    process.popen.terminate()
+    finished = process.finish()
+    assert finished.status == 0
+    assert "'x3' is declared missing" in finished.err
+    assert "Traceback" not in finished.err
+    wait_until_gone(children)
+
+
+@pytest.mark.slow
+def test_serve_goes_on_after_it_was_killed_during_a_refresh(start, published):
+    published.edit(name="killed")
+    process, api = serve(start, published, NEVER_SOON)
+    deployment = deployment_for(api, published)
+    with Store(published.out).lock(on_busy=pytest.fail):  # so that the refresh cannot finish
+        trigger(api, deployment)
+        process.wait_for(lambda: runs_of(api, deployment, "RUNNING"), "a refresh")
+        process.end()
+
+    process, api = serve(start, published, NEVER_SOON)
+    trigger(api, deployment)
+
+    process.wait_for(lambda: runs_of(api, deployment, "COMPLETED"), "the next refresh")
+    assert len(runs_of(api, deployment, "CRASHED")) == 1
+    assert Store(published.out).latest().name == "killed"
+    children = process.descendants()
+    process.press_ctrl_c()
+    assert process.finish().status == 0
+    assert "Traceback" not in process.err
+    wait_until_gone(children)
+
+
+@pytest.mark.slow
+def test_a_worker_runs_the_prefect_yaml_and_a_retry_computes_only_what_is_missing(start, published, tmp_path):
+    _, api = serve(start, published.copy_to(tmp_path / "another"), NEVER_SOON)
+    settings = {"PREFECT_API_URL": api, "FUSHAP_STUDY": published.path, "FUSHAP_OUT": published.out, **QUICK}
+    worker = start("prefect", "worker", "start", "--pool", "fushap", "--type", "process", **settings)
+    worker.wait_for(lambda: post(api, "/work_pools/filter"), "its pool")
+    words = ("--no-prompt", "deploy", "--all", "--prefect-file", DEPLOYMENTS / "prefect.yaml")
+    deployed = start("prefect", *words, **settings).finish()
+    assert deployed.status == 0, deployed.out + deployed.err
+    deployment, site2 = deployment_for(api, published), published.file("site2")
+    published.deliver("site1", published.table("site1")[:250])
+    late = site2.rename(tmp_path / "late.csv")
+
+    run = trigger(api, deployment)
+    worker.wait_for(lambda: runs_of(api, deployment, "FAILED"), "the refresh failed")
+    late.rename(site2)
+    assert start("prefect", "flow-run", "retry", run["id"], **settings).finish().status == 0
+    worker.wait_for(lambda: runs_of(api, deployment, "COMPLETED"), "the retry")
+
+    computed = [record.step for record in Store(published.out).latest().steps if record.status == "computed"]
+    assert computed == ["density_ratio", "control_variates", "screen", "calibrate", "publish"]
+
+
+def test_the_systemd_unit_s_command_is_one_that_fushap_takes():
+    line = re.search(r"^ExecStart=(.*)$", (DEPLOYMENTS / "fushap.service").read_text(), re.MULTILINE)[1]
+
+    assert _parser().parse_args(shlex.split(line)[1:]).cron == "0 6 * * *"
