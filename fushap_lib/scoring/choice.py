@@ -30,11 +30,12 @@ _POOL_ROWS = 32_768  # the background rows that sampled paths draw from
 _POOL_ENTRIES = 2**25
 _PROBE_ROWS = 256
 _WIDEST_CUT = 4096  # columns
+_WIDEST_MIXED = 256  # beyond this, encoding each mixture anew is quicker than copying its columns
 _USUAL_ROWS = 5000
 _INSTANT_SECONDS = 0.3  # exact scores are worth this much, however cheap sampling would be
 _LEAST_PAIRS = 6000  # about what sampling spends on a small table
 _CALL_SECONDS = 1e-6  # for a model whose cost is unknown
-_MOST_ENUMERATED = 24  # players: each row holds the worth of all their coalitions
+_MOST_ENUMERATED = 22  # players: each row holds the worth of all their coalitions
 
 
 def make_scorer(
@@ -62,11 +63,9 @@ def make_scorer(
             f"Absent features were filled in from {path.background_rows:,} of the {len(background):,} "
             "background rows, chosen at random."
         )
-    if unused := [name for name in schema.features if name not in choice.model.inputs]:
-        choice.notes.append(f"The model does not take {', '.join(map(repr, unused))}.")
     return Scorer(
         info=Scoring(path.name, choice.loss.name, options.removal, path.background_rows, len(background)),
-        notes=tuple(choice.notes),
+        notes=(*choice.notes, *choice.model.notes),
         model=choice.model,
         loss=choice.loss,
         path=path,
@@ -74,6 +73,7 @@ def make_scorer(
         active=np.flatnonzero([name not in absent for name in schema.players]),
         stand_ins={c: choice.probe[c].iloc[0] for player in absent for c in schema.players[player]},
         price=choice.price,
+        columns=len(choice.owners if choice.cut is None else choice.cut.owners),
     )
 
 
@@ -183,8 +183,8 @@ class _Choice:
         kept = self._rng("probe").random((self.players + 1, matrix.shape[1])) < 0.5
         return np.where(kept[owners], matrix, np.roll(matrix, 1, axis=1))
 
-    def _reproduces(self, predictions: FloatArray, parts: str) -> bool:
-        if not (same := agree(predictions, self.expected)):
+    def _reproduces(self, predictions: FloatArray, magnitude: float, parts: str) -> bool:
+        if not (same := agree(predictions, self.expected, magnitude)):
             self.notes.append(f"The model's {parts} do not add up to its predictions, so they were not used.")
         return same
 
@@ -192,7 +192,9 @@ class _Choice:
         if self.cut is None or not isinstance(self.loss, SquaredError) or not LinearModel.fits(self.cut):
             return None
         linear = LinearModel(self.cut)
-        if not self._reproduces(linear.predict(self.cut.matrix(self.mixtures)), "coefficients"):
+        if not self._reproduces(
+            linear.predict(self.cut.matrix(self.mixtures)), abs(linear.intercept), "coefficients"
+        ):
             return None
         return Linear(linear, self.background, self.players, self.loss)
 
@@ -202,7 +204,9 @@ class _Choice:
         from fushap_lib.scoring.trees import splits  # these load numba
         from fushap_lib.scoring.trees.path import TreePlan, Trees
 
-        if not self._reproduces(splits.predict(forest, forest.encode(self.mixtures)), "trees"):
+        if not self._reproduces(
+            splits.predict(forest, forest.encode(self.mixtures)), forest.magnitude, "trees"
+        ):
             return None
         plan = TreePlan(forest, self.players, self.loss)
         self.call_seconds, size = plan.call_seconds, len(self.background)
@@ -221,8 +225,8 @@ class _Choice:
 
     def _game(self) -> Game:
         model, cut = self.model, self.cut
-        if cut is not None and not cut.head and model.columns.levels:
-            cut = None  # the model encodes its categories itself
+        if cut is not None and (not cut.head or len(cut.owners) > max(_WIDEST_MIXED, 4 * len(self.owners))):
+            cut = None
         owners = self.owners if cut is None else cut.owners
         most = len(self.background) if self.options.exact else min(_POOL_ROWS, _POOL_ENTRIES // len(owners))
 

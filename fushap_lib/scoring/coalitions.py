@@ -59,7 +59,7 @@ class Enumeration:
         present = np.tile((coalitions[:, None] >> np.arange(game.players)) & 1 > 0, (len(chosen), 1, 1))
         draws = (np.arange(part.start, part.stop) for part in spans(game.size, game.batch))
         sums = (rows.predictions(chosen, present, np.tile(d, (len(chosen), 1))).sum(axis=-1) for d in draws)
-        return np.asarray(sum(sums)) / game.size
+        return np.asarray(sum(sums) / game.size)
 
 
 def kernel_coalitions(rng: np.random.Generator, players: int, draws: int) -> BoolArray:

@@ -107,7 +107,7 @@ def _trait_levels(line: FloatArray, columns: Columns, name: str) -> list[float |
         # A shift would blur a flag of two values, so it goes by the donor, like a category.
         return levels + ([None] if len(codes) > 2 else list(codes[1:]))
     words = [spelling(columns.levels[name].values[int(code)]) for code in codes]
-    return levels + list(codes[np.lexsort((words, -counts))][:_MOST_LEVELS])
+    return levels + list(codes[np.lexsort((np.array(words, dtype=str), -counts))][:_MOST_LEVELS])
 
 
 @compiled

@@ -89,7 +89,7 @@ def model_features(model: Any, columns: Iterable[Any] = ()) -> tuple[str, ...] |
     if library(first) == "xgboost":
         names = booster(first).feature_names
     else:
-        names = getattr(first, "feature_names_in_", None)
+        names = getattr(first, "feature_names_in_", getattr(first, "feature_names_", None))
     return None if names is None else tuple(str(name) for name in names)
 
 
@@ -130,7 +130,7 @@ def predictor(model: Any) -> tuple[Callable[[Any], Any], bool]:
         return call, aim in _BINARY_OBJECTIVES
     if hasattr(model, "predict_proba"):
         return model.predict_proba, True
-    if hasattr(model, "classes_"):
+    if len(getattr(model, "classes_", ())):
         raise ModelError(
             f"The model, a {type(model).__name__}, gives classes but no probabilities, and classes cannot be "
             "averaged. Wrap it in CalibratedClassifierCV, or pass a function that returns probabilities."
@@ -145,10 +145,21 @@ def predictor(model: Any) -> tuple[Callable[[Any], Any], bool]:
     )
 
 
-def boosting_rounds(trained: Any) -> int:
-    """The rounds of an XGBoost Booster up to the best one, if it stopped early, as XGBRegressor uses them."""
-    best = trained.attr("best_iteration")
-    return int(trained.num_boosted_rounds() if best is None else int(best) + 1)
+def boosting_rounds(model: Any) -> int:
+    """The rounds that an XGBoost model predicts with.
+
+    XGBRegressor and its kin stop at the best one, also after they were saved to a file. A Booster does not.
+    """
+    trained = booster(model)
+    best, wrapped = trained.attr("best_iteration"), trained is not model or trained.attr("scikit_learn")
+    return int(best) + 1 if best is not None and wrapped else int(trained.num_boosted_rounds())
+
+
+def passes_best_round(model: Any) -> bool:
+    """Whether an XGBoost Booster predicts with rounds that early stopping found worse."""
+    if (library(model), kind(model)) != ("xgboost", "Booster") or model.attr("best_iteration") is None:
+        return False
+    return boosting_rounds(model) > int(model.attr("best_iteration")) + 1
 
 
 def _xgboost_predictor(trained: Any) -> Callable[[Any], Any]:

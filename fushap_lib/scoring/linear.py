@@ -66,7 +66,7 @@ class Linear:
     def _matrix(self, table: pd.DataFrame) -> FloatArray:
         cut = self._model.cut
         expected, matrix = cut.model.predict(table), cut.matrix(table)
-        confirm(self.name, self._model.predict(matrix), expected)
+        confirm(self.name, self._model.predict(matrix), expected, abs(self._model.intercept))
         return matrix
 
     def _effects(self, table: pd.DataFrame) -> FloatArray:

@@ -126,7 +126,8 @@ def make_loss(option: LossOption | None, classifies: bool, typical: FloatArray) 
 
 def all_classes(probabilities: FloatArray, axis: int = -1) -> FloatArray:
     """Put back the first class."""
-    return np.concatenate([1 - probabilities.sum(axis=axis, keepdims=True), probabilities], axis=axis)
+    first: FloatArray = 1 - probabilities.sum(axis=axis, keepdims=True)
+    return np.concatenate([first, probabilities], axis=axis)
 
 
 def observed_probability(predictions: FloatArray, outcome: FloatArray) -> FloatArray:

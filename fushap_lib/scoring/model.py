@@ -39,6 +39,22 @@ class Model:
         width = self._numbers(self._call, self.table(first, self.columns), self.columns).shape[1]
         self.classes = _classes(model, width, probabilities, options)
 
+    @property
+    def notes(self) -> list[str]:
+        """What the user may not expect of the way that the model is called."""
+        notes = []
+        if unused := self.columns.names[len(self.inputs) :]:
+            notes.append(f"The model does not take {', '.join(map(repr, unused))}.")
+        if not self.named and len(self.inputs) > 1:
+            order = ", ".join(self.inputs)
+            notes.append(f"The model was fitted without names, so it got its columns in this order: {order}.")
+        if libraries.passes_best_round(self.source):
+            notes.append(
+                "The XGBoost Booster stopped early, but like its own `predict` it was called with all its "
+                "rounds. To stop at the best one, train it with EarlyStopping(save_best=True)."
+            )
+        return notes
+
     def predict(self, table: pd.DataFrame) -> FloatArray:
         columns = self.columns.including(table)
         parts = (table.iloc[start : start + _BATCH] for start in range(0, len(table), _BATCH))

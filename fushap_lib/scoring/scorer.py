@@ -48,6 +48,7 @@ class Scorer:
         active: the positions of the players who take part.
         stand_ins: a background row's values for the columns of the others, which the rows may lack.
         price: set if the scores must be exact.
+        columns: how many a row has once it is encoded.
     """
 
     info: Scoring
@@ -59,6 +60,7 @@ class Scorer:
     active: IntArray
     stand_ins: dict[str, object]
     price: Price | None
+    columns: int
 
     @property
     def classes(self) -> tuple[object, ...] | None:
@@ -123,8 +125,9 @@ class Scorer:
         result = np.zeros((len(features), self.players, width if outcome is None else 1))
         if not len(self.active):
             return result
+        chunk = min(_CHUNK_ROWS, _CHUNK_ENTRIES // max(self.players * width, self.columns))
         with progress(len(features)) as advance:
-            for span in spans(len(features), min(_CHUNK_ROWS, _CHUNK_ENTRIES // (self.players * width))):
+            for span in spans(len(features), chunk):
                 known = None if outcome is None else outcome[span]
                 table = features.iloc[span].assign(**self.stand_ins)
                 terms = self.path.shapley(Request(table, known, rng, effort, advance))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -61,6 +62,11 @@ class Forest:
     offset: FloatArray
     encode: Callable[[pd.DataFrame], FloatArray]
     owners: IntArray
+
+    @cached_property
+    def magnitude(self) -> float:
+        """About how large the sums get, which decides their rounding."""
+        return float(np.abs(self.offset).max() + np.abs(self.nodes.value[self.nodes.left < 0]).max())
 
     @classmethod
     def of(

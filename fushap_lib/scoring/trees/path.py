@@ -119,7 +119,7 @@ class Trees:
 
     def _matrix(self, table: pd.DataFrame) -> FloatArray:
         expected, matrix = self._model.predict(table), self._plan.forest.encode(table)
-        confirm(self.name, splits.predict(self._plan.forest, matrix), expected)
+        confirm(self.name, splits.predict(self._plan.forest, matrix), expected, self._plan.forest.magnitude)
         return matrix
 
     def _count(self, matrix: FloatArray, trees: slice) -> None:

@@ -15,6 +15,7 @@ from fushap_lib.scoring.columns import Levels
 from fushap_lib.scoring.pipelines import Cut
 from fushap_lib.scoring.trees.forest import Forest, Tree
 
+_MOST_NODES = 2**22  # a larger forest's tables cannot fit in memory, so it is not worth copying
 _SINGLE_TREES = ("DecisionTree", "ExtraTree")
 _XGBOOST_SUMS = ("squarederror", "squaredlogerror", "absoluteerror", "pseudohubererror", "quantileerror")
 _LIGHTGBM_SUMS = ("regression", "regression_l1", "huber", "fair", "quantile", "mape", "custom")
@@ -38,6 +39,8 @@ def read_forest(cut: Cut) -> Forest | None:
         return Forest.of(trees, getattr(model.init_, "constant_", 0), _single(cut.matrix), cut.owners)
     members = model.estimators_ if kind.startswith(("RandomForest", "ExtraTrees", "Bagging")) else [model]
     if not all(libraries.kind(member).startswith(_SINGLE_TREES) for member in members):
+        return None
+    if sum(member.tree_.node_count for member in members) > _MOST_NODES:
         return None
     classes = len(getattr(model, "classes_", ()))
     subsets = getattr(model, "estimators_features_", [None] * len(members))
@@ -128,7 +131,7 @@ def _xgboost(model: Any, cut: Cut) -> Forest | None:
     if part["name"] == "gblinear":
         return None
     saved = part.get("gbtree", part)["model"]
-    count = saved["iteration_indptr"][libraries.boosting_rounds(trained)]
+    count = saved["iteration_indptr"][libraries.boosting_rounds(model)]
     weights = part.get("weight_drop") or [1.0] * count
     trees = [_xgboost_tree(saved["trees"][place], weights[place]) for place in range(count)]
     base = np.float32(learner["learner_model_param"]["base_score"].strip("[]"))

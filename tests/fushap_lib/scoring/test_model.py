@@ -162,7 +162,8 @@ def test_gaps_that_the_model_refuses_are_named_wherever_they_are():
 
 def test_a_model_fitted_on_an_array_gets_the_features_in_their_listed_order():
     model = RandomForestRegressor(3, random_state=0).fit(TABLE[["c", "a", "b"]].to_numpy(), Y)
-    scores, _ = score(model, TABLE, Y, TABLE, features=["c", "a", "b"])
+    scores, scorer = score(model, TABLE, Y, TABLE, features=["c", "a", "b"])
+    assert scorer.notes[0].endswith("in this order: c, a, b.")
     assert model_features(model) is None
     assert_same(
         scores, enumerate_scores(lambda t: model.predict(t[["c", "a", "b"]].to_numpy()), TABLE, Y, TABLE)

@@ -1,4 +1,4 @@
-"""What holds for every path: the axioms, absent players, groups, and the same bytes on any number of cores."""
+"""What holds for every path: the axioms, absent players, groups, and the same bytes on any cores."""
 
 from concurrent.futures import ThreadPoolExecutor
 

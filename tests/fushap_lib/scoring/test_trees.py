@@ -149,13 +149,26 @@ def test_an_unseen_level_that_xgboost_refuses_is_named_by_its_column():
     assert "zurich" not in str(caught.value)
 
 
-def test_xgboost_stops_at_its_best_round_also_as_a_bare_booster():
+def test_xgboost_stops_early_exactly_where_its_own_predict_does(tmp_path):
     table, y = plain.numbers(200)
     model = xgboost.XGBRegressor(n_estimators=60, learning_rate=0.9, early_stopping_rounds=4, n_jobs=1)
     model.fit(table[:100], y[:100], eval_set=[(table[100:], y[100:])], verbose=False)
     assert model.best_iteration + 1 < model.get_booster().num_boosted_rounds()
     check(model, table, y)
-    check(model.get_booster(), table, y, predict=model.predict)
+    model.save_model(tmp_path / "model.json")
+    check(xgboost.Booster(model_file=tmp_path / "model.json"), table, y, predict=model.predict)
+    bare = model.get_booster()
+    check(bare, table, y, predict=lambda rows: bare.predict(xgboost.DMatrix(rows)))
+    assert "all its rounds" in plain.build(bare, table)[0].notes[0]
+
+
+def test_a_lone_prediction_near_zero_passes_the_check_of_single_precision():
+    table, y = plain.numbers(400)
+    model = xgboost.XGBRegressor(n_estimators=40, base_score=300, n_jobs=1).fit(table, y)
+    row = table.iloc[[np.abs(model.predict(table)).argmin()]]
+    scores, scorer = score(model, row, [1.0], table[:20], rows=1000)
+    assert scorer.info.path == "trees"
+    assert_same(scores, enumerate_scores(model.predict, row, [1.0], table[:20]), 1e-3)
 
 
 def test_lightgbm_stops_at_its_best_round():
