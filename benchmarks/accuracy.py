@@ -39,16 +39,16 @@ def cases(data: Path | None) -> dict[str, tuple[Draw, int]]:
         50,
     )
     found["Model I, no target"] = (without_target, 100)
-    found |= {name.capitalize(): (partial(designs.draw, name), 100) for name in designs.DESIGNS}
+    found |= {name.capitalize(): (partial(designs.draw, name), 50) for name in designs.DESIGNS}
     if data is not None:
         real = {
-            "NHANES": real_designs.nhanes,
-            "Beijing": real_designs.beijing,
-            "Beijing backwards": partial(real_designs.beijing, backwards=True),
-            "Stroke trial": real_designs.stroke,
+            "NHANES": (real_designs.nhanes, 100),
+            "Beijing": (real_designs.beijing, 100),
+            "Beijing backwards": (partial(real_designs.beijing, backwards=True), 50),
+            "Stroke trial": (real_designs.stroke, 50),
         }
-        for name, draw in real.items():
-            found |= {f"{name}, {kind}": (partial(draw, data, kind), 100) for kind in ("linear", "boosted")}
+        for name, (draw, count) in real.items():
+            found |= {f"{name}, {kind}": (partial(draw, data, kind), count) for kind in ("linear", "boosted")}
     return found
 
 

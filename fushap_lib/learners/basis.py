@@ -81,10 +81,11 @@ class Basis:
         """Standardised numbers and marks of levels. `clip` pulls in the reference's outer half percents."""
         return _join(rows, [code.linear(rows[name], clip=clip) for name, code in self._codes.items()])
 
-    def squares(self, rows: pd.DataFrame) -> FloatArray:
-        """The squares of the clipped numbers."""
-        numbers = self._numbers(self._codes)
-        return _join(rows, [code.linear(rows[name], clip=True)[:, :1] ** 2 for name, code in numbers])
+    def moments(self, rows: pd.DataFrame) -> FloatArray:
+        """The clipped linear columns, and the numbers' squares: halved, to vary about as much."""
+        blocks = {name: code.linear(rows[name], clip=True) for name, code in self._codes.items()}
+        squares = [blocks[name][:, :1] ** 2 / 2 for name, _ in self._numbers(blocks)]
+        return _join(rows, [*blocks.values(), *squares])
 
     def hinges(self, rows: pd.DataFrame, features: Sequence[str]) -> FloatArray:
         """With `linear`, a broken line through each number's quantiles."""

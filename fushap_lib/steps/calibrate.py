@@ -40,25 +40,31 @@ class _System:
     """By player, the covariance of (preliminary, d_1, …): from sampling, and between sites for κ = 1."""
 
     d: FloatArray  # (players, sites)
-    sampling: FloatArray  # (players, 1 + sites, 1 + sites)
-    unit: FloatArray | None
+    shared: FloatArray  # (players, 1 + sites, 1 + sites): all but what the partial sites' own rows add
+    own: FloatArray  # (players, sites): what those add
+    expected: FloatArray  # and what they were expected to add
+    units: FloatArray  # (sites,)
+    between: FloatArray | None  # None where the method has no allowance
 
     def solve(self, sites: IntArray, options: Options) -> tuple[FloatArray, float]:
         """δ as (players, sites), zero but for `sites`, and κ."""
         delta = np.zeros(self.d.shape)
-        players = np.flatnonzero(varies(self.sampling[:, 0, 0]))
+        players = np.flatnonzero(varies(self.shared[:, 0, 0]))
         if not len(sites) or not len(players):
             return delta, 0.0
         block = np.ix_(players, [0, *(sites + 1)], [0, *(sites + 1)])
-        v, identity, spread = self.sampling[block], np.eye(len(sites)), 0.0
-        if self.unit is None:
+        v, identity, spread = self.shared[block], np.eye(len(sites)), 0.0
+        d, own, expected = (table[np.ix_(players, sites)] for table in (self.d, self.own, self.expected))
+        if self.between is None:
+            v[:, 1:, 1:] += own[:, None] * identity
             diagonal = np.einsum("jrr->j", v[:, 1:, 1:]) / len(sites)
             v[:, 1:, 1:] += (_PAPER_RIDGE * diagonal + 1e-12 * v[:, 0, 0])[:, None, None] * identity
         else:
-            v[:, 1:, 1:] += _RIDGE * v[:, :1, :1] * identity
-            unit = self.unit[block]
-            spread = likeliest_spread(self.d[np.ix_(players, sites)], v[:, 1:, 1:], unit[:, 1:, 1:])
-            v += spread * unit
+            own = _smoothed(own, expected, self.units[sites])
+            v[:, 1:, 1:] += (own[:, None] + _RIDGE * v[:, :1, :1]) * identity
+            between = self.between[block]
+            spread = likeliest_spread(d, v[:, 1:, 1:], between[:, 1:, 1:])
+            v += spread * between
         if options.calibrates == "per_site":
             v = v.sum(axis=0, keepdims=True)
         delta[np.ix_(players, sites)] = -np.linalg.solve(v[:, 1:, 1:], v[:, 1:, :1])[:, :, 0]
@@ -83,7 +89,7 @@ def calibrate(
     def table(rows: Sequence[FloatArray] | FloatArray) -> pd.DataFrame:
         return pd.DataFrame(np.reshape(rows, (-1, len(players))), columns=players)
 
-    counted = (_column(fused, "recorded", len(players)) > 0) & varies(system.sampling[:, 0, 0])[:, None]
+    counted = (_column(fused, "recorded", len(players)) > 0) & varies(system.shared[:, 0, 0])[:, None]
     estimates = {
         "feature": players,
         "value": start + (delta * system.d).sum(axis=1),
@@ -106,19 +112,22 @@ def calibrate(
 def _system(first: Preliminary, fused: list[ControlVariate], options: Options) -> _System:
     """Clusters count within a site only: across sites they made δ noisier, and doubled the error."""
     players, paper = len(first.estimates), options.method != "orthogonal"
-    shared = [first.contributions, *(v.fit_contributions if paper else v.contributions for v in fused)]
-    sampling = _products(shared, first.site_clusters)
-    own = np.reshape([np.diag(array(v.covariance)) for v in fused], (-1, players)).T
-    if not paper:
-        own = _smoothed(own, _column(fused, "expected_variance", players), np.array([v.units for v in fused]))
-    index = np.arange(1 + len(fused))
-    sampling[:, index, index] += np.column_stack([np.diag(array(first.covariance)), own])
-    unit = None
+    tables = [first.contributions, *(v.fit_contributions if paper else v.contributions for v in fused)]
+    shared = _products(tables, first.site_clusters)
+    shared[:, 0, 0] += np.diag(array(first.covariance))
+    between = None
     if first.exposure is not None:
         products = _products([first.exposure, *(v.exposure for v in fused)], None) / len(first.exposure)
         pooling = Pooling.of(first.sites)
-        unit = np.stack([pooling.unit_covariance(matrix) for matrix in products])
-    return _System(_column(fused, "difference", players), sampling, unit)
+        between = np.stack([pooling.unit_covariance(matrix) for matrix in products])
+    return _System(
+        d=_column(fused, "difference", players),
+        shared=shared,
+        own=np.reshape([np.diag(array(v.covariance)) for v in fused], (-1, players)).T,
+        expected=_column(fused, "expected_variance", players),
+        units=np.array([v.units for v in fused], dtype=float),
+        between=between,
+    )
 
 
 def _smoothed(own: FloatArray, expected: FloatArray, units: FloatArray) -> FloatArray:

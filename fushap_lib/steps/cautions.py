@@ -25,12 +25,13 @@ def warnings(
     weights: Sequence[Weights], first: Preliminary, verdicts: Sequence[Verdict], options: Options
 ) -> Iterator[str]:
     yield from first.warnings
+    population = "the target population" if first.has_target else "the complete site's population"
     for site in weights if options.method in _WEIGHTING_METHODS else ():
         is_population = site.role == "complete" and not first.has_target
         if not is_population and (fact := _poor_overlap(site)):
             yield (
-                f"{site.site} barely overlaps the target population: {fact}. What it says about the "
-                "target rests on few rows, or on extrapolation."
+                f"{site.site} barely overlaps {population}: {fact}. What it says about that population "
+                "rests on few rows, or on extrapolation."
             )
     if options.method in FUSING_METHODS:
         yield from _screen_warnings(verdicts, options)
@@ -82,17 +83,15 @@ def notes(
 
 def _poor_overlap(site: Weights) -> str | None:
     if site.effective_rows < _LEAST_EFFECTIVE_SHARE * site.rows:
-        return f"after weighting, its {site.rows:,} rows count for {site.effective_rows:,.0f}"
+        return f"after weighting, its {site.rows:,} rows are worth only {site.effective_rows:,.0f}"
     balance = site.balance.set_index("feature")
     if balance["outside"].max() > _MOST_OUTSIDE:
-        return (
-            f"over a quarter of the target has a value of {balance['outside'].idxmax()} unlike any of its own"
-        )
+        return f"for {balance['outside'].idxmax()}, over a quarter of it lies outside this site's range"
     # A small site's mean is that far off by chance.
     if balance["after"].max() > max(_MOST_IMBALANCE, 4 / np.sqrt(site.effective_rows)):
         return (
             f"even after weighting, {balance['after'].idxmax()} is {balance['after'].max():.1f} standard "
-            "deviations from the target's mean"
+            "deviations off on average"
         )
     return None
 

@@ -54,14 +54,11 @@ def density_ratio(site: Site, target: Site, schema: Schema, options: Options) ->
 
 
 def _fit(site: Site, reference: pd.DataFrame, basis: Basis, options: Options) -> FloatArray:
-    samples = (site.features, reference)
     if options.method == "orthogonal":
-        # Halved, a normal feature's square varies about as much as the feature, and is shrunk as much.
-        own, theirs = (np.hstack([basis.linear(x, clip=True), basis.squares(x) / 2]) for x in samples)
-        return balancing_weights(own, theirs)
+        return balancing_weights(basis.moments(site.features), basis.moments(reference))
     if options.method in ("paper", "weighted"):
-        own, theirs = (basis.linear(x) for x in samples)
-        return boosted_weights(own, theirs, generator(options.seed, "density_ratio", site.name))
+        rng = generator(options.seed, "density_ratio", site.name)
+        return boosted_weights(basis.linear(site.features), basis.linear(reference), rng)
     return np.ones(site.rows)
 
 

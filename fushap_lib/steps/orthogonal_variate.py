@@ -39,40 +39,62 @@ def orthogonal_variate(
     target = slice(len(outcome), None) if first.has_target else complete
     w = first.shared["weight"].to_numpy()[complete]
     g, m_r, g_site, m_site = _project(site, first, target, schema, rng)
-    residual = y - m_site
-    if first.classes is None:
-        # So a constant offset in a site's outcome does no harm; b has mean zero, so nothing is lost.
-        # Under log loss it has not: how common a class is belongs to the answer.
+    # A constant offset in a site's outcome then does no harm, and as b has mean zero, nothing is lost.
+    # Under log loss it has not: how common a class is belongs to the answer.
+    centred = first.classes is None
+    residual, missed = y - m_site, outcome - m[complete]
+    if centred:
         residual -= w_site @ residual / site.rows
-        centre = g[target].mean(axis=0)
-        g, g_site = g - centre, g_site - centre
-
-    at_site = times(g_site, residual)
-    at_target = times(g[target], (m_r - m)[target])
-    at_complete = times(g[complete], outcome - m[complete])
-    difference = w_site @ at_site / site.rows + at_target.mean(axis=0) - w @ at_complete / len(w)
-    errors = np.zeros(g.shape[:2])
-    errors[target] += contributions(at_target, _clusters(first, target))
-    errors[complete] -= contributions(at_complete, _clusters(first, complete), w)
-
-    noise_ratio, noise_p_value, expected_noise = _compare_noise(
-        site, residual, w_site, first, m - m_r, target
-    )
-    probes = array(first.probes)
+    ratio, p_value, expected_noise = _compare_noise(site, residual, w_site, first, m - m_r, target)
     # From the size of the residuals alone, this does not rise and fall with the site's own error.
-    noise = max(noise_ratio, 1) * expected_noise / y.shape[1]
-    expected_variance = noise * np.square(w_site / site.rows) @ np.square(g_site).sum(axis=2)
-    variate = control_variate(
-        site,
-        first,
-        schema,
-        difference=difference,
-        own=contributions(at_site, site.clusters, w_site),
-        shared=errors,
-        exposure=times(g[probes[:, 0].astype(int)], probes[:, 1:]),
-        expected_variance=expected_variance,
+    noise = max(ratio, 1) * expected_noise
+    probes = array(first.probes)
+
+    def along(g: FloatArray, g_site: FloatArray) -> ControlVariate:
+        if centred:
+            g, g_site = g - g[target].mean(axis=0), g_site - g[target].mean(axis=0)
+        at_site = times(g_site, residual)
+        at_target = times(g[target], (m_r - m)[target])
+        at_complete = times(g[complete], missed)
+        errors = np.zeros(g.shape[:2])
+        errors[target] += contributions(at_target, _clusters(first, target))
+        errors[complete] -= contributions(at_complete, _clusters(first, complete), w)
+        return control_variate(
+            site,
+            first,
+            schema,
+            difference=w_site @ at_site / site.rows + at_target.mean(axis=0) - w @ at_complete / len(w),
+            own=contributions(at_site, site.clusters, w_site),
+            shared=errors,
+            exposure=times(g[probes[:, 0].astype(int)], probes[:, 1:]),
+            expected_variance=noise * np.square(w_site / site.rows) @ np.square(g_site).mean(axis=2),
+        )
+
+    # Any g gives mean zero. The screen looks hardest where the site has rows: at x, the comparison has the
+    # variance w_r(x)·noise/n_r + noise_C/n, and g is divided by that.
+    floor = np.square(w) @ np.square(missed).sum(axis=1) / len(w) ** 2 * site.rows / noise
+    focus, focus_site = (
+        1 / (1 + v / max(floor, 0.1)) for v in _weights_everywhere(site, w_site, first, target, schema)
     )
-    return replace(variate, noise_ratio=noise_ratio, noise_p_value=noise_p_value)
+    tested = along(g * focus[:, None, None], g_site * focus_site[:, None, None])
+    return replace(
+        along(g, g_site),
+        contrast=tested.contrast,
+        contrast_covariance=tested.contrast_covariance,
+        noise_ratio=ratio,
+        noise_p_value=p_value,
+    )
+
+
+def _weights_everywhere(
+    site: Site, w_site: FloatArray, first: Preliminary, target: slice, schema: Schema
+) -> list[FloatArray]:
+    """The site's weights as one function of the features, on the shared rows and on its own."""
+    basis = Basis(first.features[target], site.features.columns, schema)
+    shared, own = basis.moments(first.features), basis.moments(site.features)
+    centre, logs = own.mean(axis=0), np.log(w_site.clip(1e-300))
+    theta = np.linalg.lstsq(own - centre, logs - logs.mean(), rcond=1e-6)[0]
+    return [np.exp(((rows - centre) @ theta + logs.mean()).clip(-20, 20)) for rows in (shared, own)]
 
 
 def _project(

@@ -212,10 +212,7 @@ def _augmented_mean(
     if target is not None:
         basis = Basis(_reference(target, options), schema.features, schema)
         folds = _folds(complete.site, target, generator(options.seed, "preliminary"))
-        own, theirs = (
-            np.hstack([basis.linear(site.features, clip=True), basis.squares(site.features) / 2])
-            for site in (complete.site, target)
-        )
+        own, theirs = basis.moments(complete.site.features), basis.moments(target.features)
         models = cross_fit(own, complete.scores, folds[:n], [own.shape[1]])
         residual = complete.scores - models.predict(own, folds[:n])
         expected = models.predict(theirs, folds[n:])

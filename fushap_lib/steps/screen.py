@@ -13,6 +13,8 @@ from fushap_lib.steps.variate import ControlVariate
 from fushap_lib.threads import one_blas_thread
 
 _MOST_NAMED = 5
+# Of the screen's level. A fault in many features is found with ease, so most goes to the test for one.
+_SINGLE_SHARE = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +46,7 @@ def screen(variate: ControlVariate, options: Options) -> Verdict:
     if not options.screen:
         reason = "Included: the screen is switched off."
     elif included:
-        reason = "Included: the screen found no gross disagreement with the complete site."
+        reason = "Included: the screen found no large disagreement with the complete site."
     else:
         standing_out = max(int((z > -special.ndtri(0.025 / len(z))).sum()), 1)
         worst = np.argsort(-z, kind="stable")[: min(standing_out, _MOST_NAMED)]
@@ -73,30 +75,32 @@ def _wald_test(variate: ControlVariate) -> tuple[float, FloatArray]:
     """The p-value and each player's |z|, over the features that the site records.
 
     Hotelling's test finds a fault that touches many features and the largest |z| one that touches a single
-    feature, so both are run, at half the level. Missing features are not tested: harmless shifts move them.
+    feature, so both are run, sharing the level. Missing features are not tested: harmless shifts move them.
     """
     assert variate.differences is not None
-    d, recorded, expected = array(variate.differences[["difference", "recorded", "expected_variance"]]).T
-    own = array(variate.covariance)
-    # A small site that drew no rare class or large residual looks calmer than it is.
-    total = own + np.diag((expected - np.diag(own)).clip(0)) + array(variate.shared_covariance)
-    tested = varies(np.diag(total)) & (recorded > 0)
+    d, total = array(variate.contrast)[0], array(variate.contrast_covariance)
+    tested = varies(np.diag(total)) & variate.differences["recorded"].to_numpy(dtype=bool)
     z = np.zeros(len(d))
     if not tested.any():
         return 1.0, z
     scale = np.sqrt(np.diag(total)[tested])
     z[tested] = d[tested] / scale
     freedom = min(variate.units, variate.complete_units) - 1
-    largest = float(tested.sum() * 2 * special.stdtr(freedom, -np.abs(z).max()))
+    largest = _best_of(tested.sum(), 2 * special.stdtr(freedom, -np.abs(z).max()))
     spread, axes = np.linalg.eigh(total[np.ix_(tested, tested)] / np.outer(scale, scale))
     rank = int((kept := spread > 1e-6).sum())
     if rank > freedom / 2:
-        return min(largest, 1.0), np.abs(z)
+        return largest, np.abs(z)
     statistic = np.sum((z[tested] @ axes[:, kept]) ** 2 / spread[kept])
     joint = float(
         special.fdtrc(rank, freedom - rank + 1, statistic * (freedom - rank + 1) / (freedom * rank))
     )
-    return min(2 * largest, 2 * joint, 1.0), np.abs(z)
+    return min(_best_of(1 / _SINGLE_SHARE, largest), _best_of(1 / (1 - _SINGLE_SHARE), joint)), np.abs(z)
+
+
+def _best_of(tries: float, p_value: float) -> float:
+    """Šidák's correction, 1 − (1 − p)^tries."""
+    return float(-special.expm1(tries * special.log1p(-p_value)))
 
 
 def _permutation_test(variate: ControlVariate, options: Options) -> float:

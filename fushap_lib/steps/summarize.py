@@ -98,7 +98,7 @@ def _sites(
                 "imbalance_after": site.balance["after"].max(),
             }
         )
-    described = {"included": True, "reason": "The answer is about its population."}
+    described = {"included": True, "reason": "The answer describes this site's population."}
     rows += [target | described | {"effective_rows": target["rows"]} for target in targets.to_dict("records")]
     numbers = dict.fromkeys(["effective_rows", "p_value", "weight"], float)
     return pd.DataFrame(rows).astype(numbers).set_index("site")

@@ -31,8 +31,10 @@ class ControlVariate:
     clusters: pd.DataFrame | None = None
     cluster_sums: pd.DataFrame | None = None  # of the site's rows' contributions
     contributions: pd.DataFrame | None = None  # of the preliminary step's shared rows
-    shared_covariance: pd.DataFrame | None = None  # that those add to d
     exposure: pd.DataFrame | None = None  # as in `Preliminary`
+    # What the screen tests: d, or a more telling difference of its kind, and all of its covariance.
+    contrast: pd.DataFrame | None = None  # one row
+    contrast_covariance: pd.DataFrame | None = None
     # The outcome's unexplained variance at the site over what was expected, and the ratio's p-value.
     noise_ratio: float | None = None
     noise_p_value: float | None = None
@@ -59,19 +61,24 @@ def control_variate(
         names, own = cluster_sums(own, site.clusters)
         result = replace(result, clusters=names, cluster_sums=by_player(own, schema))
     missing, complete = site.missing(schema), len(first.outcome)
+    found = own.T @ own
+    expected = np.diag(found) if expected_variance is None else expected_variance
+    # A small site that drew no rare class or large residual looks calmer than it is.
+    total = found + np.diag((expected - np.diag(found)).clip(0)) + covariance(shared, first.site_clusters)
     differences = {
         "feature": list(schema.players),
         "difference": difference,
         "recorded": [player not in missing for player in schema.players],
-        "expected_variance": np.square(own).sum(axis=0) if expected_variance is None else expected_variance,
+        "expected_variance": expected,
     }
     return replace(
         result,
         units=len(own),
         complete_units=units(complete, first.shared[:complete].get("cluster")),
         differences=pd.DataFrame(differences),
-        covariance=by_player(own.T @ own, schema),
+        covariance=by_player(found, schema),
         contributions=by_player(shared, schema),
-        shared_covariance=by_player(covariance(shared, first.site_clusters), schema),
+        contrast=by_player(difference[None], schema),
+        contrast_covariance=by_player(total, schema),
         exposure=by_player(exposure, schema),
     )

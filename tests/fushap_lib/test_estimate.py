@@ -11,7 +11,8 @@ NORTH = SITES["partial"]["north"]
 
 
 def linear(rows):
-    return rows[NAMES].fillna(0).to_numpy() @ SLOPES
+    # Column by column, since a matrix product rounds by the table's layout.
+    return sum(slope * rows[name].fillna(0).to_numpy() for name, slope in zip(NAMES, SLOPES, strict=True))
 
 
 def test_the_single_site_is_the_mean_row_score_on_the_targets_background():

@@ -6,7 +6,7 @@ from fushap_lib import OptionError, sage_values, simulate
 
 @pytest.mark.parametrize("design", ["I", "II", "III"])
 def test_the_true_values_are_those_of_a_large_sample(design):
-    study = simulate(design, complete_rows=20_000, partial_sites=0, shift="none")
+    study = simulate(design, complete_rows=40_000, partial_sites=0, shift="none")
     table = sage_values(study.model, study.complete, outcome="y", background=study.complete).table
     assert ((table["value"] - study.truth).abs() <= 3.5 * table["std_error"]).all()
     assert table["std_error"].max() < 0.02
