@@ -1,0 +1,92 @@
+"""Which artifacts hold a site's rows, and erasures.json, the record that they were removed on purpose."""
+
+import json
+import os
+from collections.abc import Sequence
+from datetime import datetime
+
+from tasks.audit.folder import stored_steps
+from tasks.errors import PipelineError
+from tasks.manifest import FORMAT, Manifest, Record, StepRecord, check_format
+from tasks.store import Store
+
+ERASURES = "erasures.json"
+
+# These hold statistics of all that they read, but for `density_ratio`'s weights of its own site's rows.
+_SUMMARIES = ("screen", "calibrate")
+
+
+class Erasure(Record):
+    """One `prune --site`. `runs` are those that had the site's rows."""
+
+    site: str
+    time: datetime
+    runs: tuple[str, ...]
+    finished: bool
+
+    def text(self) -> str:
+        return f"{self.site} has withdrawn: its rows were erased on {self.time:%Y-%m-%d %H:%M} UTC."
+
+
+class _Erasures(Record):
+    format: int = FORMAT
+    erasures: tuple[Erasure, ...]
+
+
+def holding_rows(manifest: Manifest, site: str) -> list[StepRecord]:
+    """The steps whose artifacts can hold a value for a single row or cluster of the site.
+
+    Rows are taken to reach every step that reads them, unless it is known to keep only statistics.
+    """
+    holding: dict[tuple[str, str | None], StepRecord] = {}
+    for record in stored_steps(manifest):
+        reads_rows = any((upstream.step, upstream.site) in holding for upstream in record.upstream)
+        inherits = reads_rows and record.step != "density_ratio"
+        if record.step not in _SUMMARIES and (record.site == site or inherits):
+            holding[record.step, record.site] = record
+    return list(holding.values())
+
+
+def erased_steps(store: Store, run: str, manifest: Manifest, erasures: Sequence[Erasure]) -> set[str | None]:
+    """The keys of the run's artifacts that an erasure removed, and that no run has stored again."""
+    return {
+        record.key
+        for erasure in erasures
+        if run in erasure.runs
+        for record in holding_rows(manifest, erasure.site)
+        if _is_gone(store, record)
+    }
+
+
+def read_erasures(store: Store) -> tuple[Erasure, ...]:
+    try:
+        document = json.loads((store.root / ERASURES).read_bytes())
+        check_format(document, ERASURES)
+        return _Erasures.model_validate(document).erasures
+    except FileNotFoundError:
+        return ()
+    except ValueError:
+        raise PipelineError(
+            f"{ERASURES} is damaged. Restore it from a backup, or delete it and repeat each "
+            "`fushap prune --site`."
+        ) from None
+
+
+def write_erasures(store: Store, erasures: Sequence[Erasure]) -> None:
+    """Whole or not at all, and on the disk before anything is removed."""
+    with store.staging() as folder:
+        with (folder / ERASURES).open("w", encoding="utf-8") as file:
+            file.write(_Erasures(erasures=tuple(erasures)).model_dump_json(indent=1) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        (folder / ERASURES).replace(store.root / ERASURES)
+
+
+def _is_gone(store: Store, record: StepRecord) -> bool:
+    """A later run may have stored other content under the same key."""
+    if not store.folder(record.step, record.key or "", record.digest).exists():
+        return True
+    if store.folder(record.step, record.key or "", record.digest).name != record.key:
+        return False
+    other = store.find(record.step, record.key)
+    return other is not None and other.digest != record.digest

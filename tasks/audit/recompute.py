@@ -1,0 +1,182 @@
+"""Redo a run's steps from its stored tables, and compare the numbers."""
+
+import io
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from data_contracts.study import LossFunction, Model, Study
+from fushap_lib.arrays import FloatArray
+from tasks.audit import folder
+from tasks.audit.verify import Audit, Difference, Recomputed, difference
+from tasks.codec import decode_frame
+from tasks.compute import files_of, result_of
+from tasks.errors import UsageError, describe, show_if_debugging
+from tasks.hashes import hash_code, versions
+from tasks.manifest import MANIFEST, Attribution, Manifest, StepRecord
+from tasks.memory import forget
+from tasks.model import MODEL
+from tasks.model_files import UntrustedModelError
+from tasks.outcome import label
+from tasks.plan import Job, Setting, StepId
+from tasks.report.tables import site_table, write_tables
+from tasks.store import Store
+
+# Of a number, or of its column's typical size. Another processor rounds differently.
+TOLERANCE = 1e-6
+_NOISE = 1e-12  # of the largest number in a table: what an ignored feature's zero may come out as
+
+
+def recompute(store: Store, audit: Audit, *, trust: bool) -> Audit:
+    """The audit, with every step redone whose inputs are still there. Each starts from the stored ones.
+
+    `trust` allows a stored model or loss function to run code. What the manifest says of trust is ignored.
+    """
+    if audit.differences or audit.manifest is None or audit.run_id is None:
+        return replace(audit, warnings=(*audit.warnings, "Nothing was recomputed, since files differ."))
+    manifest = audit.manifest
+    erased = {(step.step, step.site) for step in audit.steps if step.status == "erased"}
+    computed = [record for record in manifest.steps if record.done and record.step != "validate"]
+    records = [record for record in computed if not erased & _needs(record)]
+    redoing = _Redoing(_setting(store, manifest, trust), manifest)
+    verdicts: dict[StepId, Recomputed] = {}
+    differences: list[Difference] = []
+    try:
+        # The model first: a refusal to load it should not come after minutes of other work.
+        for record in sorted(records, key=lambda record: record.step != "row_scores"):
+            verdicts[record.step, record.site], found = redoing.step(record)
+            differences += found
+    finally:
+        forget()
+    warnings = list(audit.warnings)
+    if len(records) < len(computed):
+        warnings.append(f"{len(computed) - len(records)} steps were not recomputed: they need erased rows.")
+    if any(record.inputs.get("code") != hash_code(record.step) for record in records):
+        warnings.append(_other_versions(manifest))
+    steps = tuple(replace(step, recomputed=verdicts.get((step.step, step.site))) for step in audit.steps)
+    return replace(audit, differences=tuple(differences), steps=steps, warnings=tuple(warnings))
+
+
+@dataclass(frozen=True)
+class _Redoing:
+    setting: Setting
+    manifest: Manifest
+
+    def step(self, record: StepRecord) -> tuple[Recomputed, list[Difference]]:
+        store = self.setting.store
+        place = folder.folder_of(store, self.manifest.run_id, record)
+        inside = folder.relative(store, place)
+        records = {(other.step, other.site): other for other in self.manifest.steps}
+        upstream = {(read.step, read.site): records[read.step, read.site] for read in record.upstream}
+        job = Job(record.step, record.site, self.setting, record.inputs, upstream)
+        try:
+            if record.step == "publish":
+                files, facts = self._publish(job)
+                stored = [name for name in record.files if name.endswith((".csv", ".parquet"))]
+            else:
+                files, facts = {name: content.data for name, content in files_of(job).items()}, {}
+                stored = list(record.files)
+        except UntrustedModelError:
+            raise UsageError(
+                "The run's model or loss function can run code when it is loaded.\n  If you trust whoever "
+                "wrote this folder, add --trust. Without --recompute, nothing is loaded."
+            ) from None
+        except (Exception, SystemExit) as error:
+            show_if_debugging(error)
+            message = f"{label(record.step, record.site)} could not be recomputed: {describe(error)}"
+            return "failed", [Difference(message, inside, record.step, record.site)]
+        changed = {
+            name: content for name in stored if (content := (place / name).read_bytes()) != files.get(name)
+        }
+        facts |= dict(_compare_files(changed, files))
+        found = [difference(f"{inside}/{name}", fact, record) for name, fact in facts.items()]
+        return "differs" if found else "close" if changed else "identical", found
+
+    def _publish(self, job: Job) -> tuple[dict[str, bytes], dict[str, str]]:
+        """The published tables, and how the manifest's own copy of the answer differs."""
+        result = result_of(job)
+        with tempfile.TemporaryDirectory() as directory:
+            write_tables(Path(directory), result, site_table(result, self.manifest))
+            files = {path.name: path.read_bytes() for path in Path(directory).iterdir()}
+        recorded = pd.DataFrame([row.model_dump() for row in self.manifest.attributions])
+        columns = list(Attribution.model_fields)
+        table = result.table.rename_axis("feature").reset_index()[columns]
+        numbers = dict.fromkeys(columns[1:], float)
+        fact = compare_tables(recorded.reindex(columns=columns).astype(numbers), table.astype(numbers))
+        return files, {MANIFEST: fact} if fact else {}
+
+
+def compare_tables(stored: pd.DataFrame, redone: pd.DataFrame) -> str | None:
+    """How two tables differ by more than rounding, in counts: the values may be a row's."""
+    if list(stored.columns) != list(redone.columns) or len(stored) != len(redone):
+        return "has other rows or columns when recomputed"
+    largest = max((_size(column, np.max) for _, column in stored.items() if _is_real(column)), default=0)
+    wrong = {}
+    for name, column in stored.items():
+        if _is_real(column) and _is_real(redone[name]):
+            slack = TOLERANCE * _size(column, np.median) + _NOISE * largest
+            same = np.isclose(redone[name], column, rtol=TOLERANCE, atol=slack, equal_nan=True)
+        else:
+            before, now = (np.where(x.isna(), None, x.astype(object)) for x in (column, redone[name]))
+            same = before == now
+        if not same.all():
+            wrong[name] = ~same
+    if not wrong:
+        return None
+    rows = int(np.logical_or.reduce(list(wrong.values())).sum())
+    more = f" and {len(wrong) - 1} more" if len(wrong) > 1 else ""
+    return (
+        f"differs when recomputed, in {rows:,} of {len(stored):,} rows (column '{next(iter(wrong))}'{more})"
+    )
+
+
+def _compare_files(stored: Mapping[str, bytes], redone: Mapping[str, bytes]) -> Iterator[tuple[str, str]]:
+    for name, content in stored.items():
+        if name not in redone:
+            yield name, "is not among the recomputed files"
+        elif fact := compare_tables(_table(name, content), _table(name, redone[name])):
+            yield name, fact
+
+
+def _table(name: str, content: bytes) -> pd.DataFrame:
+    return pd.read_csv(io.BytesIO(content)) if name.endswith(".csv") else decode_frame(content)
+
+
+def _is_real(column: pd.Series) -> bool:
+    return bool(column.dtype == np.float64)
+
+
+def _size(column: pd.Series, statistic: Callable[[FloatArray], Any]) -> float:
+    sizes = np.abs(column.to_numpy())
+    sizes = sizes[np.isfinite(sizes)]
+    return float(statistic(sizes)) if len(sizes) else 0.0
+
+
+def _needs(record: StepRecord) -> set[StepId]:
+    return {(record.step, record.site), *((upstream.step, upstream.site) for upstream in record.upstream)}
+
+
+def _setting(store: Store, manifest: Manifest, trust: bool) -> Setting:
+    """The study's folder is that of the model's copy, so no code is found that the audit has not verified."""
+    assert manifest.model is not None
+    study = Study.model_validate(manifest.study | {"folder": store.folder(MODEL, manifest.model.sha256)})
+    trusted = {
+        name: part.model_copy(update={"trusted": trust})
+        for name, part in (("model", study.model), ("loss", study.loss))
+        if isinstance(part, Model | LossFunction)
+    }
+    return Setting(study.model_copy(update=trusted), store, manifest.model, manifest.loss, stored_only=True)
+
+
+def _other_versions(manifest: Manifest) -> str:
+    now = versions()
+    others = [f"{name} {then}" for name, then in manifest.versions.items() if now.get(name) != then]
+    return (
+        f"The run was made with {', '.join(others) or 'other source code of fushap'}, so its numbers may "
+        "differ from those recomputed here. Only the same versions are sure to give the same numbers."
+    )
