@@ -98,7 +98,7 @@ class Server:
                 stderr=self._log,
                 env={**os.environ, **settings},
                 pass_fds=[listener.fileno()],
-                start_new_session=True,  # Ctrl-C must not end it before it has recorded how the run ended
+                process_group=0,  # Ctrl-C must not end it before it has recorded how the run ended
             )
 
     def _listen(self) -> socket.socket:

@@ -18,7 +18,7 @@ _DEPENDENCIES = {
         ("great-expectations", "charset-normalizer", "pyreadstat", "python-calamine"),
     ),
     "row_scores": (
-        (*_STATISTICS[0], "tasks/model.py", "tasks/model_files.py"),
+        (*_STATISTICS[0], "tasks/model*.py"),
         (*_STATISTICS[1], "joblib", "lightgbm", "skops", "xgboost"),
     ),
     "publish": (("fushap_lib", "data_contracts", "tasks"), (*_STATISTICS[1], "jinja2", "matplotlib")),
@@ -73,7 +73,7 @@ def _version(distribution: str) -> str | None:
 
 @cache
 def _hash_source(source: str) -> str:
-    path = _ROOT / source
-    files = [path] if path.is_file() else [file for file in path.rglob("[!.]*") if file.is_file()]
-    kept = [file for file in files if "__pycache__" not in file.relative_to(_ROOT).parts]
+    """`source` is a package, or a pattern of modules."""
+    found = _ROOT.glob(source if source.endswith(".py") else f"{source}/**/[!.]*")
+    kept = [file for file in found if file.is_file() and file.parent.name != "__pycache__"]
     return hash_json({file.relative_to(_ROOT).as_posix(): hash_file(file) for file in kept})

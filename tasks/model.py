@@ -1,5 +1,6 @@
 """The study's model and loss function: their stored copies, their hashes, and the model's features."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from tasks.validate import hash_delivery
 MODEL = "model"  # in artifacts/
 
 _PROBE_ROWS = 256
+_UNCOMPRESSED = (b"\x80", b"PK", b"{", b"tree")  # pickle, skops, XGBoost, LightGBM
 
 
 def identify(study: Study, store: Store, *, keep: bool) -> Setting:
@@ -54,14 +56,8 @@ def load(setting: Setting) -> object:
     assert model is not None
     if model.function is not None:
         return _load_function(setting, model, study.model.trusted)
-    places = [copy_of(setting.store, model)]
-    if not setting.stored_only:
-        places.append(study.folder / (study.model.path or ""))  # `status` makes no copy
-    for path in places:
-        if has_hash(path, model.sha256):
-            return load_model(path=path, function=None, trusted=study.model.trusted, folder=study.folder)
-    raise PipelineError(
-        f"The stored copy of {model.file} is missing or damaged. `fushap run` copies it anew."
+    return load_model(
+        path=_file(setting, model), function=None, trusted=study.model.trusted, folder=study.folder
     )
 
 
@@ -73,10 +69,10 @@ def load_loss(setting: Setting) -> Any:
 
 
 def fingerprint(job: Job) -> str:
-    """A file's hash. A function may depend on anything, so its predictions on fixed rows count as well."""
+    """A file's hash. Code may depend on anything, so then its predictions on fixed rows count as well."""
     model = job.setting.model
     assert model is not None
-    if model.function is None:
+    if model.function is None and not _may_call_local_code(job.setting, model):
         return model.sha256
     from fushap_lib.scoring.model import Model
     from fushap_lib.threads import one_blas_thread
@@ -87,7 +83,8 @@ def fingerprint(job: Job) -> str:
     rows = features.iloc[:: -(-len(features) // _PROBE_ROWS)]
     with one_blas_thread():
         predictions = Model(load(job.setting), rows, bench.schema, bench.options).predict(rows)
-    return hash_json([model.sha256, model.function, hash_bytes(predictions.tobytes())])
+    # In single precision, since a model that sums on several threads rounds differently each time.
+    return hash_json([model.sha256, model.function, hash_bytes(predictions.astype("float32").tobytes())])
 
 
 def with_features(setting: Setting, latest: Manifest | None) -> tuple[Setting, str | None]:
@@ -109,6 +106,28 @@ def with_features(setting: Setting, latest: Manifest | None) -> tuple[Setting, s
 
         features = default_features(study, model_features(load(setting)))
     return replace(setting, study=study.with_features(features)), origin
+
+
+def _file(setting: Setting, model: StoredModel) -> Path:
+    places = [copy_of(setting.store, model)]
+    if not setting.stored_only:
+        places.append(setting.study.folder / (setting.study.model.path or ""))  # `status` makes no copy
+    for path in places:
+        if has_hash(path, model.sha256):
+            return path
+    raise PipelineError(
+        f"The stored copy of {model.file} is missing or damaged. `fushap run` copies it anew."
+    )
+
+
+def _may_call_local_code(setting: Setting, model: StoredModel) -> bool:
+    """A pickle holds only the names of its classes and functions, which may lie beside the study file."""
+    folder = setting.study.folder
+    names = [path.stem for path in folder.glob("*.py")] + [path.parent.name for path in folder.glob("*/*.py")]
+    if not names or not setting.study.model.trusted:
+        return False
+    content = _file(setting, model).read_bytes()
+    return not content.startswith(_UNCOMPRESSED) or any(os.fsencode(name) in content for name in set(names))
 
 
 def _read_model(study: Study) -> bytes:

@@ -13,7 +13,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -193,10 +193,14 @@ class Store:
         """Give a staged folder its manifest and its place. If the run was published, make it the latest."""
         (draft / MANIFEST).write_text(manifest.model_dump_json(indent=1) + "\n", encoding="utf-8")
         (draft / CHECKSUMS).write_bytes(_checksums({path.name: hash_file(path) for path in draft.iterdir()}))
-        for path in (*draft.iterdir(), draft):
+        for path in draft.iterdir():
             _flush(path)
+        _flush_folder(draft)
+        self.discard(
+            self.runs / manifest.run_id
+        )  # an earlier try at this run, which did not become the latest
         directory = draft.rename(self.runs / manifest.run_id)
-        _flush(self.runs)
+        _flush_folder(self.runs)
         if manifest.status == "published":
             latest = Latest(
                 run_id=manifest.run_id,
@@ -207,7 +211,7 @@ class Store:
                 (folder / LATEST).write_text(latest.model_dump_json(indent=1) + "\n")
                 _flush(folder / LATEST)
                 (folder / LATEST).replace(self.root / LATEST)
-            _flush(self.root)
+            _flush_folder(self.root)
         return directory
 
     def is_whole(self, run_id: str, files: Mapping[str, StoredFile]) -> bool:
@@ -258,3 +262,8 @@ def _flush(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _flush_folder(path: Path) -> None:
+    with suppress(OSError):  # some network file systems cannot
+        _flush(path)

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import logging
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -118,6 +119,7 @@ def show(run: "Run", out: Path, *, as_json: bool, truth: Mapping[str, float] | N
 def quiet_prefect(verbose: bool) -> None:
     """Keep Prefect's logs off the terminal, here and in our subprocesses. They still go to its server."""
     if not verbose:
+        logging.raiseExceptions = False  # else every log line that cannot be sent says so
         for handler in ("CONSOLE", "DEBUG"):
             os.environ.setdefault(f"PREFECT_LOGGING_HANDLERS_{handler}_LEVEL", "CRITICAL")
 

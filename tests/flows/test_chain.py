@@ -1,11 +1,13 @@
 """What a run computes and publishes, with no Prefect."""
 
+import errno
 import json
 import os
 import shutil
 import stat
 import threading
 import time
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
@@ -193,6 +195,33 @@ def test_a_function_is_keyed_by_its_source_and_by_its_predictions(published):
 
     use_function(published, source + "# edited\n")
     assert steps_with("computed", published.run()) == {("row_scores", None), ("publish", None)}
+
+
+@pytest.mark.parametrize("compress", [0, 3])
+def test_a_pickle_that_calls_a_module_beside_the_study_is_keyed_by_its_predictions(published, compress):
+    module = published.root / "own_steps.py"
+    module.write_text("def predict(rows):\n    return rows.x1\n")
+    pickled = b"\x80\x02cown_steps\npredict\n."
+    (published.root / "model.joblib").write_bytes(zlib.compress(pickled, compress) if compress else pickled)
+    published.run()
+
+    module.write_text("def predict(rows):\n    return rows.x3\n")
+
+    assert_same(published.run(), estimate(published, lambda rows: rows.x3))
+
+
+def test_a_run_whose_latest_json_cannot_be_written_is_recorded_as_failed(published, monkeypatch):
+    first = latest(published)
+
+    def refuse(path, target):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("pathlib.Path.replace", refuse)
+    run = published.run("publish")
+
+    assert "The disk is full" in run.manifest.problems[0].message
+    assert read_manifest(run.directory).status == "failed"
+    assert latest(published) == first
 
 
 def test_new_code_recomputes_its_steps(published, monkeypatch):

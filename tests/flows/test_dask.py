@@ -50,6 +50,8 @@ def test_two_workers_give_identical_artifacts_even_if_one_is_killed(start, study
     finished = run.finish()
     assert finished.status == 0, finished.err
     assert "Traceback" not in finished.err
+    workers.remove(doomed)
+    assert workers[0].descendants() == []  # it started no Prefect server of its own
     on_dask = Store(study_folder.out).latest()
     assert files(on_dask) == files(on_threads)
     assert on_dask.attributions == on_threads.attributions
