@@ -4,16 +4,17 @@ import operator
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from data_contracts.contract import Rules
 from data_contracts.matching import TRUTHS, Value, Vocabulary, as_number, is_gap
 from data_contracts.numerals import Numerals, read_numerals, read_plain
-from data_contracts.readers.cells import Cell, Floats, Integers, Mask, RawColumn
+from data_contracts.readers.cells import Cell, Floats, Mask, RawColumn
 from data_contracts.settings import Scale
 from data_contracts.words import GAP_WORDS, fold, spelled
 
@@ -37,7 +38,7 @@ Tally = dict[tuple[Literal["detected", "recoded"], str], int]  # what was done, 
 class Converted:
     """Numbers, or positions in the list of categories (GAP and UNKNOWN too), with the cells that failed."""
 
-    values: Floats | Integers
+    values: NDArray[Any]
     gaps: Mask
     unreadable: Mask
     ambiguous: Mask

@@ -92,8 +92,8 @@ def draft_study(paths: Sequence[Path], outcome: str, facts: ModelFacts, folder: 
                 f"{file.path.name} has neither the outcome '{outcome}' nor {listed(lacking)}.\n"
                 "  A labelled site needs the outcome, and a target every feature. Mend or leave out the file."
             )
-        path = Path(os.path.relpath(file.path.parent.resolve() / file.path.name, folder)).as_posix()
-        lines += [f"  {quoted(name)}:", f"    role: {role}", f"    path: {quoted(path)}"]
+        place = Path(os.path.relpath(file.path.parent.resolve() / file.path.name, folder)).as_posix()
+        lines += [f"  {quoted(name)}:", f"    role: {role}", f"    path: {quoted(place)}"]
         lines += _gap_lines(name, file, needed, missing, warnings)
         sites.append((name, role, file.rows, missing))
     return Draft("\n".join(lines) + "\n" + _OPTIONS, sites, warnings)
@@ -125,7 +125,8 @@ def _guess_features(
         labelled, key=lambda file: (sum(everywhere[key] > 1 for key in file.columns), len(file.columns))
     )
     targets = [file for file in files if not _find(file, outcome)]
-    features, others = [], []
+    features: list[str] = []
+    others: list[str] = []
     for seen in best.columns.values():
         if seen is not _find(best, outcome):
             alike = [other for file in files if (other := _find(file, seen.name))]

@@ -126,6 +126,9 @@ def _path(text: str) -> str:
 _AS_TEXT = BeforeValidator(as_text, json_schema_input_type=str | float | bool)
 Name = Annotated[str, _AS_TEXT, AfterValidator(_printable)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(as_list, json_schema_input_type=list[Name] | Name)]
+SomeNames = Annotated[
+    tuple[Name, ...], Field(min_length=1), BeforeValidator(as_list, json_schema_input_type=list[Name] | Name)
+]
 FilePath = Annotated[Name, AfterValidator(_path)]
 FilePaths = Annotated[
     tuple[FilePath, ...],
@@ -133,6 +136,7 @@ FilePaths = Annotated[
     BeforeValidator(as_list, json_schema_input_type=list[str] | str),
 ]
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
+Level = Annotated[float, Field(gt=0, lt=1)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
 Seed = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]
 Share = Annotated[

@@ -81,7 +81,7 @@ class Gatherer:
             return term.model_copy(update={"values": (0, 1)} if term.type else {"type": "number"})
         raws = [part.table.columns[term.name] for part in parts if term.name in part.table.columns]
         open_type = term.type is None and term.part == "outcome"
-        if open_type and all(holds_numbers(raw, self.contract.rules(term.name)) for raw in raws):
+        if open_type and all(holds_numbers(raw, self.contract.rules(term.name), truths=True) for raw in raws):
             return term.model_copy(update={"type": "number"})
         cells = {cell for raw in raws for cell in found_values(raw, self.contract.rules(term.name))}
         if open_type and len(cells) > _MOST_CLASSES:
@@ -163,14 +163,19 @@ class Gatherer:
         )
 
 
-def holds_numbers(raw: RawColumn, rules: Rules) -> bool:
-    """Whether most cells are numbers. A few words among them are mistakes, and not categories."""
+def holds_numbers(raw: RawColumn, rules: Rules, *, truths: bool = False) -> bool:
+    """Whether most cells are numbers. A few words among them are mistakes, and not categories.
+
+    With `truths`, true and false count as 1 and 0.
+    """
     counts = found_values(raw.take(np.arange(0, len(raw), len(raw) // 2000 + 1)), rules)
     counts = {cell: count for cell, count in counts.items() if spelled(cell).casefold() != "none"} or counts
     numerals = NumberColumn(from_cells(list(counts)), Rules()).convert(".", strict=False)
     kinds: Counter[bool] = Counter()
     for (cell, count), unreadable in zip(counts.items(), numerals.unreadable, strict=True):
-        kinds[not unreadable and spelled(cell).casefold() not in (*TRUTHS, "none")] += count
+        kinds[not unreadable and spelled(cell).casefold() not in ("none", *(() if truths else TRUTHS))] += (
+            count
+        )
     return kinds[True] >= kinds[False]
 
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
 from itertools import combinations_with_replacement
+from math import comb
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from scipy import sparse, special
 
 Hashes = NDArray[np.uint64]
 _SITE_BITS = np.uint64(16)
-_LEVEL = 1e-8  # a hundred sites make 5,000 pairs
+_FALSE_ALARMS = 1e-4  # over all pairs of sites together
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ def fingerprint(table: pd.DataFrame, columns: Sequence[str]) -> Fingerprint:
         column = table[name].astype("float64") if table[name].dtype.kind in "biu" else table[name]
         cells[name] = pd.util.hash_pandas_object(column, index=False).to_numpy().astype(np.uint16)
         whole += cells[name] * _multiplier(name)
-        chance[name] = float(np.square(np.bincount(cells[name]) / max(len(table), 1)).sum())
+        counts, rows = np.bincount(cells[name]), len(table)
+        chance[name] = float(counts @ (counts - 1) + 2) / (rows * (rows - 1) + 2)
     return Fingerprint(cells, whole, chance)
 
 
@@ -53,15 +55,18 @@ def shared_rows(prints: Mapping[str, Fingerprint]) -> Iterator[tuple[str, str, i
     patterns: dict[frozenset[str], list[str]] = defaultdict(list)
     for site, marks in prints.items():
         patterns[frozenset(marks.cells)].append(site)
+    level = _FALSE_ALARMS / max(comb(len(prints), 2), 1)
     for one, other in combinations_with_replacement(patterns, 2):
         sites = list(dict.fromkeys(patterns[one] + patterns[other]))
         if len(sites) > 1 and (columns := one & other):
-            for first, second, count in _compare([prints[site] for site in sites], columns):
+            for first, second, count in _compare([prints[site] for site in sites], columns, level):
                 if one == other or (sites[first] in patterns[one]) != (sites[second] in patterns[one]):
                     yield sites[first], sites[second], count
 
 
-def _compare(prints: Sequence[Fingerprint], columns: frozenset[str]) -> Iterator[tuple[int, int, int]]:
+def _compare(
+    prints: Sequence[Fingerprint], columns: frozenset[str], level: float
+) -> Iterator[tuple[int, int, int]]:
     hashes = [marks.rows(columns) for marks in prints]
     # With the site in the lowest bits, one sort brings equal rows together, site by site.
     keys = np.concatenate([rows >> _SITE_BITS << _SITE_BITS | np.uint64(i) for i, rows in enumerate(hashes)])
@@ -84,8 +89,8 @@ def _compare(prints: Sequence[Fingerprint], columns: frozenset[str]) -> Iterator
         by_chance = special.bdtrc(count - 1, count + within, 2 * a * b / (a + b) ** 2)
         # Where rows are so detailed that no two should agree, a few are proof enough.
         expected = a * b * max(chances[i], chances[j])
-        detailed = expected < 1e-4 and count >= max(1 if expected < _LEVEL**2 else 3, 5 * within)
-        if (by_chance < _LEVEL or detailed) and (i, j) not in copies:
+        detailed = expected < _FALSE_ALARMS and count >= max(1 if expected < 1e-16 else 3, 5 * within)
+        if (by_chance < level or detailed) and (i, j) not in copies:
             yield i, j, count
 
 

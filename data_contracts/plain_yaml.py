@@ -69,7 +69,7 @@ def _check_size(text: str) -> None:
     opened: list[list[Any]] = [[None, 0, 0]]  # anchor, values before it, deepest level reached
     values = 0
     for event in yaml.parse(text, Loader=_LOADER):
-        line = event.start_mark.line + 1
+        line = event.start_mark.line + 1 if event.start_mark else 1
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append([event.anchor, values, len(opened)])
             values += 1
@@ -146,6 +146,8 @@ def _syntax_problem(error: yaml.YAMLError, text: str) -> str:
     line = error.problem_mark.line
     if "\t" in "".join(text.splitlines()[line : line + 1]):
         way_out = "Indent with spaces, not tabs."
+    elif "depth" in str(error.problem):
+        way_out = f"A study file may nest {limits.STUDY_DEPTH} levels deep at most."
     elif "document" in str(error.context):
         way_out = "Keep one study in a file, with no '---' after it."
     else:

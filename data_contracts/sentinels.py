@@ -41,5 +41,5 @@ def _apart(code: float, count: int, rest: Floats, step: float, codes: Floats) ->
         return True
     low, high = np.quantile(rest, [0.1, 0.9])
     # A heap of equal values beyond the last ones, which thin out over a shorter stretch.
-    heaped = count >= 5 and gap > abs(nearest[min(count, len(rest) - 1)] - nearest[0])
+    heaped = count >= 5 and gap > abs(nearest[min(count, len(rest) // 20 + 2)] - nearest[0])
     return bool(heaped or gap > max(high - low, abs(nearest[min(3, len(rest) - 1)] - nearest[0])))

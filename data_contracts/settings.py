@@ -206,7 +206,7 @@ class Study(Settings):
     """The model's inputs. By default its own names, else all columns of the complete site but the outcome."""
     sites: Annotated[dict[Name, Site], Field(min_length=1)]
     """The sites, by name."""
-    groups: dict[Name, Annotated[Names, Field(min_length=1)]] = {}
+    groups: dict[Name, fields.SomeNames] = {}
     """Names for sets of features that play as one."""
     loss: Annotated[Annotated[LossFunction, MAPPING] | Annotated[LossName, PLAIN], EITHER] | None = None
     """By default log_loss for a classifier, else squared_error."""
@@ -220,7 +220,7 @@ class Study(Settings):
     """Use every coalition and every background row, or refuse and state the cost."""
     screen: bool = True
     """Test each partial site, and leave out those that disagree."""
-    alpha: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    alpha: fields.Level | None = None
     """The screen's level: 0.05 for the method paper, else 0.001."""
     permutations: Count = 1000
     """Permutations in the screen of the method paper."""

@@ -116,7 +116,7 @@ def run_suite(
         "unsuccessful_expectations": len(ordered) - passed,
         "success_percent": 100 * passed / len(ordered) if ordered else None,
     }
-    summary = ExpectationSuiteValidationResult(
+    summary: Any = ExpectationSuiteValidationResult(
         0 < passed == len(ordered), ordered, contract.site, None, statistics
     )
     return suite_json, summary.to_json_dict(), {key: _verdict(result) for key, result in results.items()}

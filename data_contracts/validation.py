@@ -125,9 +125,18 @@ class _Validation:
                 problems += explained
         problems += self._other_problems(verdicts)
         kept = np.empty(0, np.int64) if problems else np.flatnonzero(~self.dropped)
-        counts = {"rows_read": self.rows, "rows": len(kept), "dropped_rows": int(self.dropped.sum())}
-        found = {"problems": problems, "checks": checks, "warnings": self._warnings(), "notes": self._notes()}
-        report = report.model_copy(update=counts | {key: tuple(items) for key, items in found.items()})
+        report = SiteReport(
+            site=report.site,
+            role=report.role,
+            files=report.files,
+            rows_read=self.rows,
+            rows=len(kept),
+            dropped_rows=int(self.dropped.sum()),
+            checks=tuple(checks),
+            problems=tuple(problems),
+            warnings=tuple(self._warnings()),
+            notes=tuple(self._notes()),
+        )
         numbers = np.concatenate([part.table.rows for part in self.parts])[kept]
         return Delivery(None if problems else self._table(kept), numbers, suite_json, results, report)
 

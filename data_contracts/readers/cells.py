@@ -32,7 +32,7 @@ class RawColumn:
     labels: Mapping[Any, str] = field(default_factory=dict)  # of SAS, SPSS and Stata
 
     def __len__(self) -> int:
-        return len(self.text if self.numbers is None else self.numbers)
+        return len(self.text or ()) if self.numbers is None else len(self.numbers)
 
     def take(self, positions: Integers) -> "RawColumn":
         numbers = None if self.numbers is None else self.numbers[positions]

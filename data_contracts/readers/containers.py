@@ -50,7 +50,15 @@ _OPENERS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open,
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _DOCUMENTS = {".md", ".pdf", ".doc", ".docx", ".html", ".rtf"}
 COMPRESSIONS = (*_OPENERS, "zip")
-FAULTS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile, NotImplementedError)
+FAULTS = (
+    EOFError,
+    ValueError,
+    RuntimeError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    gzip.BadGzipFile,
+)
 
 
 def format_of(file: IO[bytes], name: str) -> str:
@@ -116,7 +124,11 @@ def _open(path: Path, kind: str) -> Iterator[tuple[IO[bytes], str]]:
     with zipfile.ZipFile(path) as archive:
         member = _only_member(archive)
         check_growth(member.file_size, path.stat().st_size, limits.FILE_BYTES)
-        with archive.open(member) as file:
+        try:
+            file = archive.open(member)
+        except FAULTS:
+            raise damaged(kind) from None
+        with file:
             yield file, member.filename
 
 

@@ -159,20 +159,21 @@ def _rows_below(
     for row in odd[-limits.NOTE_ROWS :]:
         last[row.number] = [row.cells[position] if position < len(row.cells) else "" for position in columns]
     used = sum(bool(profile.words) for profile in profiles.values())
+    ragged = {row.number for row in odd}
     notes, totals = [], []
     for number in sorted(last, reverse=True)[: limits.NOTE_ROWS]:
         pairs = zip(map(_word, last[number]), profiles.values(), strict=True)
         filled = [(word, profile) for word, profile in pairs if word]
         if filled and _TOTALS.fullmatch(filled[0][0]) and filled[0][1].words.count(filled[0][0]) <= 1:
             totals.append(number)
-        elif _is_note(filled, used):
+        elif _is_note(filled, used, number in ragged):
             notes.append(number)
         else:
             break
     return notes, totals
 
 
-def _is_note(filled: Sequence[tuple[str, _Profile]], width: int) -> bool:
+def _is_note(filled: Sequence[tuple[str, _Profile]], width: int, ragged: bool) -> bool:
     """In doubt a row is data: a note that is taken for data fails a check, and a lost row would not."""
     fits = [profile.fits(word) for word, profile in filled]
     if not fits or fits[0]:
@@ -180,7 +181,9 @@ def _is_note(filled: Sequence[tuple[str, _Profile]], width: int) -> bool:
     if filled[0][1].numeric:
         return 2 * sum(fits) < max(width, 1)
     # In a column of names, any text may be a value.
-    return not any(fits) and (len(filled) < width or any(profile.numeric for _, profile in filled))
+    return not any(fits) and (
+        ragged or len(filled) == 1 < width or any(profile.numeric for _, profile in filled)
+    )
 
 
 def _holds_units(

@@ -75,13 +75,15 @@ def _read(file: IO[bytes], request: Request, encoding: str, errors: str) -> RawT
         columns, rows = splitter.split(stream)
     finally:
         stream.detach()
-    overflow = filled_rows([columns.pop(position) for position in unnamed]) if unnamed else []
+    overflow = (
+        filled_rows([columns.pop(position) for position in unnamed]) if unnamed else np.zeros(0, dtype=bool)
+    )
     table, odd = cut_out(header, found, columns, rows, splitter.odd)
-    if len(table.rows) and any(overflow):
+    if len(table.rows) and overflow.any():
         odd += [OddRow(int(row), ()) for row in rows[overflow] if row <= table.rows[-1]]
     if odd:
         fault = _ragged(sorted(odd, key=lambda row: row.number), splitter, len(header.names))
-        if len(odd) > len(table.rows) / 2 or any(overflow):
+        if len(odd) > len(table.rows) / 2 or overflow.any():
             raise fault
         table.faults.append(fault)
     elif splitter.ends_mid_line and len(table.rows) and _may_be_cut(table, found, splitter):

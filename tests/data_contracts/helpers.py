@@ -1,0 +1,191 @@
+"""A small made-up table, a one-site study of it, and the forms in which sites save it."""
+
+import gzip
+import io
+import unicodedata
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import yaml
+
+from data_contracts.study import load_study
+from data_contracts.validation import validate_site
+
+CITIES = ["Zürich", "New York", "São Paulo"]
+FEATURES = {
+    "age": {"min": 0, "max": 110},
+    "income": {"type": "number"},
+    "city": {"values": CITIES},
+    "grade": {"values": [1, 2, 3]},
+}
+
+
+def patients(rows=60, seed=0):
+    """As validation should return it."""
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {
+            "age": rng.normal(60, 10, rows).round(1),
+            "income": rng.normal(2000, 3000, rows).round(2),
+            "city": rng.choice(CITIES, rows),
+            "grade": rng.integers(1, 4, rows),
+            "died": rng.integers(0, 2, rows).astype(float),
+        }
+    )
+
+
+def csv(table, **options):
+    return table.to_csv(**{"index": False, "lineterminator": "\n"} | options)
+
+
+def with_cell(table, rows, column, value):
+    changed = table.astype({column: object})
+    changed.loc[rows, column] = value
+    return changed
+
+
+def write(path, content):
+    """A table as CSV, text as UTF-8, or bytes."""
+    content = csv(content) if isinstance(content, pd.DataFrame) else content
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return path
+
+
+def write_study(folder, sites, **settings):
+    study = {"outcome": "died", "model": "model.skops", "features": FEATURES, "sites": sites} | settings
+    return write(folder / "study.yaml", yaml.safe_dump(study, sort_keys=False))
+
+
+def deliver(folder, content=None, *, study=None, show_values=False, **site):
+    """Validate the site 'turin', which has these settings and has sent this content."""
+    site = {"role": "complete", "path": "turin.csv", "min_rows": 1} | site
+    if content is not None:
+        write(folder / site["path"], content)
+    others = {} if site["role"] == "complete" else {"leeds": {"role": "complete", "path": "leeds.csv"}}
+    path = write_study(folder, {"turin": site} | others, **(study or {}))
+    return validate_site(load_study(path), "turin", show_values=show_values)
+
+
+def kept(delivery):
+    assert [problem.text() for problem in delivery.report.problems] == []
+    return delivery.table
+
+
+def refusal(delivery):
+    assert delivery.table is None
+    return "\n".join(problem.text() for problem in delivery.report.problems)
+
+
+def notes(delivery):
+    return [note.message for note in delivery.report.notes]
+
+
+def zipped(**members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def workbook(table=None, sheets=None, **options):
+    buffer = io.BytesIO()
+    with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
+        for name, sheet in (sheets or {"Sheet1": table}).items():
+            sheet.to_excel(writer, sheet_name=name, index=False, **options)
+    return buffer.getvalue()
+
+
+def statistical(writer, table, folder, **options):
+    getattr(pyreadstat, writer)(table, folder / "written", **options)
+    return (folder / "written").read_bytes()
+
+
+def _grouped(table, marks):
+    text = table["income"].map(lambda value: f"{value:,.2f}".translate(str.maketrans(",.", marks)))
+    return table.assign(income=text)
+
+
+def _labelled(writer, table, folder):
+    codes = table.assign(city=table["city"].map(CITIES.index) + 1)
+    return statistical(writer, codes, folder, variable_value_labels={"city": dict(enumerate(CITIES, 1))})
+
+
+def _shouted(table):
+    return table.assign(city=" " + table["city"].str.upper() + " ").rename(columns=lambda n: f" {n.title()} ")
+
+
+# Each gives the bytes of a table, using the folder for scratch files.
+FORMS = {
+    "plain": lambda t, _: csv(t),
+    "gzip": lambda t, _: gzip.compress(csv(t).encode()),
+    "zip": lambda t, _: zipped(**{"a/t.csv": csv(t), "__MACOSX/a/._t.csv": "x", "README.txt": "Hello"}),
+    "parquet": lambda t, _: t.to_parquet(),
+    "parquet categories": lambda t, _: t.astype(
+        {"city": "category", "grade": "Int8", "died": bool}
+    ).to_parquet(),
+    "parquet singles": lambda t, _: t.astype({"age": "float32", "grade": "category"}).to_parquet(),
+    "parquet text": lambda t, _: t.astype(str).to_parquet(),
+    "excel": lambda t, _: workbook(t),
+    "excel at B3": lambda t, _: workbook(t, startrow=2, startcol=1),
+    "excel text": lambda t, _: workbook(t.astype(str)),
+    "excel with a cover": lambda t, _: workbook(
+        sheets={"About": pd.DataFrame({"age": ["years"]}), "Data": t}
+    ),
+    "zipped excel": lambda t, _: zipped(**{"t.xlsx": workbook(t)}),
+    "spss": lambda t, f: statistical("write_sav", t, f),
+    "spss labels": lambda t, f: _labelled("write_sav", t, f),
+    "gzipped spss": lambda t, f: gzip.compress(statistical("write_sav", t, f)),
+    "stata": lambda t, f: statistical("write_dta", t, f),
+    "stata labels": lambda t, f: _labelled("write_dta", t, f),
+    "sas transport": lambda t, f: statistical("write_xport", t, f),
+    "byte-order mark": lambda t, _: csv(t).encode("utf-8-sig"),
+    "utf-16": lambda t, _: csv(t, sep="\t").encode("utf-16"),
+    "utf-16 unmarked": lambda t, _: csv(t).encode("utf-16-be"),
+    "cp1252": lambda t, _: csv(t).encode("cp1252"),
+    "mac roman": lambda t, _: csv(t, lineterminator="\r").encode("mac_roman"),
+    "decomposed accents": lambda t, _: unicodedata.normalize("NFD", csv(t)),
+    "crlf": lambda t, _: csv(t, lineterminator="\r\n"),
+    "no final line ending": lambda t, _: csv(t).rstrip(),
+    "semicolons and decimal commas": lambda t, _: csv(t, sep=";", decimal=","),
+    "quoted decimal commas": lambda t, _: csv(t, decimal=","),
+    "bars": lambda t, _: csv(t, sep="|"),
+    "spaces": lambda t, _: csv(t, sep=" "),
+    "spaces before quotes": lambda t, _: csv(t, quoting=1).replace('","', '", "'),
+    "sep line": lambda t, _: "sep=^\n" + csv(t, sep="^"),
+    "thousands commas": lambda t, _: csv(_grouped(t, ",.")),
+    "thousands points": lambda t, _: csv(_grouped(t, ".,"), sep=";", decimal=","),
+    "thousands spaces": lambda t, _: csv(_grouped(t, "\u202f,"), sep=";", decimal=","),
+    "thousands apostrophes": lambda t, _: csv(_grouped(t, "'.")),
+    "formulas of text": lambda t, _: csv(t.assign(age='="' + t["age"].astype(str) + '"')),
+    "title and notes": lambda t, _: f"Export, by age; 2026\n\n{csv(t)}\nSource: registry, 2026\n(60 rows)\n",
+    "padded title and notes": lambda t, _: f"Export,,,,\n,,,,\n{csv(t)}Checked by,AB,,,\n",
+    "table at B3": lambda t, _: ",,,,,\n" * 2 + "".join(f",{line}\n" for line in csv(t).splitlines()),
+    "empty rows": lambda t, _: csv(t).replace("\n", "\n\n,,,,\n  \n", 9),
+    "units under the header": lambda t, _: csv(t).replace("\n", "\nyears,EUR,,,\n", 1),
+    "joined files": lambda t, _: csv(t[:20]) + csv(t[20:]),
+    "separator ends rows": lambda t, _: csv(t).replace("\n", ",\n").replace(",\n", "\n", 1),
+    "separator ends header": lambda t, _: csv(t).replace("\n", ",\n", 1),
+    "unnamed index": lambda t, _: csv(t, index=True),
+    "R's row names": lambda t, _: csv(
+        t.set_axis(t.index.astype(str)), index=True, index_label=False, quoting=2
+    ),
+    "extra columns": lambda t, _: csv(t.assign(comment='two\nlines, "quoted"', empty=None).iloc[:, ::-1]),
+    "case and spaces": lambda t, _: csv(_shouted(t)),
+    "codes as decimals": lambda t, _: csv(t.astype({"grade": float})),
+}
+
+
+def consortium(folder):
+    """A complete site, a partial one in another locale, and a target."""
+    write(folder / "leeds.csv", patients(80, 1))
+    write(folder / "turin.csv", csv(patients(90, 2).drop(columns="income"), sep=";", decimal=","))
+    write(folder / "registry.parquet", patients(100, 3).drop(columns="died").to_parquet())
+    return {
+        "leeds": {"role": "complete", "path": "leeds.csv"},
+        "turin": {"role": "partial", "path": "turin.csv", "missing": ["income"]},
+        "registry": {"role": "target", "path": "registry.parquet"},
+    }

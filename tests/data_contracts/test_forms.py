@@ -1,0 +1,227 @@
+"""One table gives the same rows, however a site saved it."""
+
+import csv as csv_module
+import gzip
+import io
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from data_contracts.readers import blocks
+from tests.data_contracts.helpers import FORMS, csv, deliver, kept, notes, patients, statistical, workbook
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_bytes_of_the_clean_table(tmp_path, form):
+    table = patients()
+    delivery = deliver(tmp_path, FORMS[form](table, tmp_path))
+    pd.testing.assert_frame_equal(kept(delivery), table, check_exact=True)
+    assert delivery.table.to_parquet() == deliver(tmp_path, table).table.to_parquet()
+    assert delivery.report.warnings == ()
+    assert delivery.report.dropped_rows == 0
+
+
+@pytest.mark.parametrize(
+    ("encoding", "values"),
+    [
+        ("cp1250", ["Łódź", "Plzeň"]),
+        ("cp1251", ["да", "нет"]),
+        ("cp1253", ["ναι", "όχι"]),
+        ("cp1254", ["Muğla", "Eskişehir"]),
+        ("cp932", ["男性", "表示"]),
+        ("gbk", ["北京", "上海"]),
+    ],
+)
+def test_the_code_page_is_the_one_that_spells_the_declared_values(tmp_path, encoding, values):
+    table = pd.DataFrame({"place": values * 3, "died": 1.0})
+    delivery = deliver(
+        tmp_path, csv(table).encode(encoding), study={"features": {"place": {"values": values}}}
+    )
+    pd.testing.assert_frame_equal(kept(delivery), table)
+
+
+def test_a_guessed_code_page_draws_a_warning_that_the_setting_silences(tmp_path):
+    content, study = "place,died\nŁódź,1\nKraków,0\n".encode("cp1250"), {"features": {"place": "category"}}
+    assert "sites.turin.encoding" in deliver(tmp_path, content, study=study).report.warnings[0]
+    settled = deliver(tmp_path, content, study=study, encoding="cp1250")
+    assert (kept(settled)["place"].tolist(), settled.report.warnings) == (["Łódź", "Kraków"], ())
+
+
+def test_what_was_detected_and_ignored_is_counted(tmp_path):
+    text = "Title\n" + csv(patients().assign(x=1), sep=";", decimal=",").replace("\n", "\n\n", 2) + "A note\n"
+    assert notes(deliver(tmp_path, text.encode("cp1252"))) == [
+        "encoding: cp1252",
+        "separator: semicolon",
+        "1 row above the header",
+        "1 row of notes under the table",
+        "2 rows left empty",
+        "1 column that the study does not need",
+        "'age': a decimal comma or points between thousands in 60 cells",
+        "'income': a decimal comma or points between thousands in 60 cells",
+        "'died': a decimal comma or points between thousands in 60 cells",
+    ]
+
+
+def test_rows_are_numbered_as_a_spreadsheet_shows_them(tmp_path):
+    table = patients(3).assign(comment="two\nlines")
+    assert deliver(tmp_path, "Title\n\n" + csv(table)).row_numbers.tolist() == [4, 5, 6]
+    assert deliver(tmp_path, workbook(table, startrow=2, startcol=1)).row_numbers.tolist() == [4, 5, 6]
+    assert deliver(tmp_path, table.to_parquet()).row_numbers.tolist() == [1, 2, 3]
+
+
+def test_a_row_of_totals_is_left_out_with_a_warning(tmp_path):
+    table = patients().drop(columns=["city", "grade"])
+    text = csv(table.set_axis([f"P{i}" for i in table.index]), index=True) + "Mean,60.1,2000.5,0.5\n"
+    delivery = deliver(tmp_path, text, study={"features": ["age", "income"]})
+    pd.testing.assert_frame_equal(kept(delivery), table)
+    assert "1 row of totals (first: 62)" in delivery.report.warnings[0]
+
+
+def test_last_rows_of_rare_words_are_not_taken_for_notes(tmp_path):
+    words = [a + b + c for a in "abcd" for b in "efgh" for c in "ijkl"]
+    table = pd.DataFrame({"name": words, "town": words[::-1], "trade": np.roll(words, 7), "age": np.nan})
+    table.loc[:30, "age"] = 50
+    features = {"town": "category", "trade": "category", "age": {"nullable": True}}
+    assert len(kept(deliver(tmp_path, table, role="target", study={"features": features}))) == 64
+
+
+def test_one_column_with_decimal_commas_is_not_split_in_two(tmp_path):
+    delivery = deliver(tmp_path, "age\n1,5\n2,25\n", role="target", study={"features": ["age"]})
+    assert kept(delivery)["age"].tolist() == [1.5, 2.25]
+
+
+@pytest.mark.parametrize("writer", ["write_sav", "write_dta"])
+def test_a_labelled_category_may_be_declared_by_codes_or_labels(tmp_path, writer):
+    table = pd.DataFrame({"sex": [1, 2, 2], "died": [0, 1, 0]})
+    content = statistical(writer, table, tmp_path, variable_value_labels={"sex": {1: "Male", 2: "Female"}})
+    for values, site, expected in [
+        ([1, 2], {}, [1, 2, 2]),
+        (["female", "male"], {}, ["male", "female", "female"]),
+        (["F", "M"], {"recode": {"sex": {"Male": "M", 2: "F"}}}, ["M", "F", "F"]),
+        ([1, 2], {"where": {"sex": "Female"}}, [2, 2]),
+    ]:
+        delivery = deliver(tmp_path, content, study={"features": {"sex": {"values": values}}}, **site)
+        assert kept(delivery)["sex"].tolist() == expected
+
+
+def test_labels_that_are_numbers_are_not_mixed_with_codes(tmp_path):
+    table, study = pd.DataFrame({"k": [1, 2], "died": 0}), {"features": {"k": {"values": [0, 1]}}}
+    shifted = statistical("write_sav", table, tmp_path, variable_value_labels={"k": {1: "0", 2: "1"}})
+    assert kept(deliver(tmp_path, shifted, study=study))["k"].tolist() == [0, 1]
+    swapped = statistical(
+        "write_sav", table - [1, 0], tmp_path, variable_value_labels={"k": {0: "1", 1: "0"}}
+    )
+    assert "sites.turin.recode" in deliver(tmp_path, swapped, study=study).report.problems[0].way_out
+
+
+def test_user_defined_missing_values_are_gaps(tmp_path):
+    table = pd.DataFrame({"age": [50, 998, 999, 60], "died": 0})
+    content = statistical("write_sav", table, tmp_path, missing_ranges={"age": [{"lo": 998, "hi": 999}]})
+    delivery = deliver(tmp_path, content, study={"features": ["age"]}, max_incomplete=0.5)
+    assert kept(delivery)["age"].tolist() == [50, 60]
+
+
+def test_an_old_stata_file_in_a_code_page_is_read(tmp_path):
+    patients().to_stata(tmp_path / "old.dta", write_index=False, version=114)
+    pd.testing.assert_frame_equal(kept(deliver(tmp_path, path="old.dta")), patients())
+
+
+WORDS = ["None", "NA", "naïve", "a,b", "x;y", 'say "no"', "p|q", "two words", "=1+1", "Total", "Müller"]
+
+
+@st.composite
+def tables(draw):
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    rows = draw(st.integers(12, 40))
+    columns, features = {}, {}
+    for name in draw(
+        st.lists(st.sampled_from(["größe", "a b", "x,y", "bmi", "z;", "N"]), min_size=1, unique=True)
+    ):
+        if draw(st.booleans()):
+            values = draw(st.lists(st.sampled_from(WORDS), min_size=2, max_size=3, unique=True))
+            columns[name], features[name] = np.resize(values, rows), {"values": values}
+        else:
+            numbers = rng.normal(0, 10.0 ** draw(st.integers(0, 6)), rows).round(
+                draw(st.sampled_from([1, 2, 4]))
+            )
+            columns[name] = np.where(np.arange(rows) % 5 == 3, np.nan, numbers + 0.0)
+            features[name] = {"nullable": True}
+    return pd.DataFrame(columns | {"died": rng.integers(0, 2, rows).astype(float)}), features
+
+
+@st.composite
+def dialects(draw):
+    choices = {
+        "separator": ",;\t|",
+        "marks": [("", "."), ("", ","), (",", "."), (".", ","), ("\u00a0", ","), ("'", ".")],
+        "quoting": [csv_module.QUOTE_MINIMAL, csv_module.QUOTE_ALL],
+        "ending": ["\n", "\r\n", "\r"],
+        "encoding": ["utf-8", "utf-8-sig", "utf-16", "cp1252"],
+        "gap": ["", "NA", "NULL", ".", "?", "#N/A"],
+        "title": [[], [["Monthly export"], []]],
+        "footer": [[], [[], ["Source: the registry"]]],
+        "case": [str, str.upper],
+        "comment": ["", "over\ntwo lines"],
+        "pack": [bytes, gzip.compress],
+        "block": [64, 2**22],
+    }
+    return {key: draw(st.sampled_from(options)) for key, options in choices.items()}
+
+
+def saved(table, dialect):
+    def cell(value):
+        if isinstance(value, str):
+            return dialect["case"](value)
+        marks = str.maketrans(dict(zip(",.", dialect["marks"], strict=True)))
+        return dialect["gap"] if np.isnan(value) else f"{value:,}".translate(marks)
+
+    text = io.StringIO(newline="")
+    writer = csv_module.writer(text, delimiter=dialect["separator"], quoting=dialect["quoting"])
+    body = [[*map(cell, row[::-1]), dialect["comment"]] for row in table.itertuples(index=False)]
+    writer.writerows([*dialect["title"], [*map(cell, table.columns[::-1]), "c"], *body, *dialect["footer"]])
+    return dialect["pack"](text.getvalue().replace("\r\n", dialect["ending"]).encode(dialect["encoding"]))
+
+
+@settings(
+    max_examples=120,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+@given(tables(), dialects())
+def test_random_tables_in_random_dialects_are_read_back(tmp_path, drawn, dialect):
+    table, features = drawn
+    with patch.object(blocks, "BLOCK", dialect["block"]):
+        delivery = deliver(tmp_path, saved(table, dialect), study={"features": features})
+    pd.testing.assert_frame_equal(kept(delivery), table, check_exact=True)
+
+
+@pytest.mark.slow
+def test_every_form_gives_the_same_attributions(tmp_path, fushap):
+    """The complete site changes its form, and the run finds every later step's key unchanged."""
+    import joblib
+    from sklearn.compose import make_column_transformer
+    from sklearn.linear_model import Ridge
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import OneHotEncoder
+
+    from tests.data_contracts.helpers import write, write_study
+
+    table = patients(80)
+    model = make_pipeline(
+        make_column_transformer((OneHotEncoder(), ["city"]), remainder="passthrough"), Ridge()
+    )
+    joblib.dump(model.fit(table.drop(columns="died"), table["died"]), tmp_path / "model.joblib")
+    sites = {"turin": {"role": "complete", "path": "turin.data"}}
+    study = write_study(tmp_path, sites, model={"path": "model.joblib", "trusted": True})
+    answers = {}
+    for form, save in FORMS.items():
+        write(tmp_path / "turin.data", save(table, tmp_path))
+        answers[form] = fushap("run", study, "--out", tmp_path / "out", "--json").json["attributions"]
+    assert any(row["value"] for row in answers["plain"])
+    assert [form for form in FORMS if answers[form] != answers["plain"]] == []
