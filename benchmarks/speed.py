@@ -25,14 +25,10 @@ from benchmarks.runner import markdown
 ROWS, BACKGROUND = 300, 128
 
 
-def timed(work, repeats=1):
-    """The last result, and the median of the seconds that it took."""
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - start)
-    return result, float(np.median(seconds))
+def timed(work):
+    """The result, and the seconds that it took."""
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
 
 
 def fit(model, table, outcome):
@@ -112,31 +108,29 @@ def race(model, rows, background, arguments):
 
 
 def hard_cases(arguments):
-    """Name, unfitted model, training rows, outcome and rows to score."""
+    """Name, unfitted model, training rows, outcome, rows to score and loss."""
     trees, step = (3, 50) if arguments.quick else (100, 1)
     training, rows, _ = beijing(arguments)
     for name, depth in (("depth 12", 12), ("fully grown", None)):
         forest = RandomForestRegressor(trees, max_depth=depth, random_state=0)
-        yield f"Beijing, forest, {name}", forest, training, datasets.BEIJING_OUTCOME, rows
+        yield f"Beijing, forest, {name}", forest, training, datasets.BEIJING_OUTCOME, rows, "squared_error"
     plots = pd.read_csv(arguments.data / "covertype" / "covtype_first15120.csv").drop(columns="Wilderness")
     plots = plots.sample(frac=1, random_state=0)
-    for name, depth in (("depth 6", 6), ("fully grown", None)):
+    for name, depth, loss in (("depth 4", 4, "squared_error"), ("fully grown", None, "log_loss")):
         forest = RandomForestClassifier(trees, max_depth=depth, random_state=0)
-        yield f"Covertype, forest, {name}", forest, plots[ROWS::step], "Cover_Type", plots[:ROWS:step]
+        yield f"Covertype, forest, {name}", forest, plots[ROWS::step], "Cover_Type", plots[:ROWS:step], loss
     rng = np.random.default_rng(0)
     wide = pd.DataFrame(rng.normal(size=(2000, 200))).add_prefix("x")
     wide["y"] = wide.to_numpy() @ rng.normal(size=200) + rng.normal(size=len(wide))
-    yield "Linear, 200 features", Ridge(), wide[ROWS:], "y", wide[:ROWS:step]
+    yield "Linear, 200 features", Ridge(), wide[ROWS:], "y", wide[:ROWS:step], "squared_error"
 
 
 def beside_the_other_path(arguments):
-    for name, model, training, outcome, rows in hard_cases(arguments):
+    for name, model, training, outcome, rows, loss in hard_cases(arguments):
         fitted = arguments.cache(fit)(model, training, outcome)
         background = training.sample(BACKGROUND, random_state=0)
-        losses = ("log_loss", "squared_error") if hasattr(fitted, "classes_") else ("squared_error",)
-        for loss in losses:
-            settings = {"outcome": outcome, "background": background, "loss": loss}
-            yield {"Case": name, "Loss": loss, **compare_paths(fitted, rows, settings)}
+        settings = {"outcome": outcome, "background": background, "loss": loss}
+        yield {"Case": name, "Loss": loss, **compare_paths(fitted, rows, settings)}
 
 
 def compare_paths(model, rows, settings):

@@ -17,9 +17,9 @@ from fushap_lib.seeds import generator
 from fushap_lib.site import make_site
 from fushap_lib.threads import one_blas_thread
 
-_PILOT_PAIRS = 600
-_TOLERANCE = 0.008  # the error of sampling, relative to the length of the vector of values
-_MOST_STEPS = 250_000  # pairs of permutations times players
+_PILOT_EFFORT = 600  # over all rows
+_TOLERANCE = 0.005  # the error of sampling, relative to the length of the vector of values
+_MOST_STEPS = 250_000  # effort over all rows, times players
 _FEW_ROWS = 30
 
 
@@ -108,16 +108,25 @@ def _row_scores(
     scorer: Scorer, features: pd.DataFrame, outcomes: FloatArray, rng: np.random.Generator
 ) -> FloatArray:
     """Where rows are sampled, two short runs show the error, and a third brings it down to the tolerance."""
-    rows, most_pairs = len(features), _MOST_STEPS / scorer.players
-    if scorer.info.path != "sampling" or 2 * rows > most_pairs:
+    rows, most = len(features), _MOST_STEPS / scorer.players
+    if scorer.info.path != "sampling" or 2 * rows > most:
         return scorer.scores(features, outcomes, rng)
-    effort = ceil(min(_PILOT_PAIRS, most_pairs / 2) / rows)
+    effort = ceil(min(_PILOT_EFFORT, most / 2) / rows)
     first, second = (scorer.scores(features, outcomes, rng, effort=effort) for _ in range(2))
     pilot = (first + second) / 2
-    noise = effort * np.square(first - second).sum() / (2 * rows**2)  # the mean's squared error at effort 1
-    allowed = _TOLERANCE**2 * np.square(pilot.mean(axis=0)).sum()
-    needed = noise / allowed if noise < allowed * most_pairs / rows else most_pairs / rows
-    if not noise or (more := ceil(needed) - 2 * effort) <= 0:
+    noise = effort * np.square(first - second).sum(axis=1) / 2  # each row's variance at effort 1
+    allowed = _TOLERANCE**2 * np.square(pilot.sum(axis=0)).sum()
+    pilot_error = noise.sum() / (2 * effort)
+    if pilot_error <= allowed:
         return pilot
-    rest = scorer.scores(features, outcomes, rng, effort=more)
-    return (2 * effort * pilot + more * rest) / (2 * effort + more)
+    # Effort goes to rows in proportion to their noise. Two runs tell that only roughly, hence the floor.
+    spread = np.sqrt(noise + noise.mean() / 4)
+    unit_error = spread.sum() * (noise / spread).sum()
+    total = unit_error / max(allowed / (1 - allowed / pilot_error), unit_error / most)
+    efforts = np.ceil(total * spread / spread.sum()).astype(np.int64)
+    again = np.arange(rows).repeat(efforts)
+    repeats = scorer.scores(features.iloc[again], outcomes[again], rng)
+    rest = np.add.reduceat(repeats, efforts.cumsum() - efforts) / efforts[:, None]
+    # One weight for all rows: a row's own would depend on its pilot's error, and bias it.
+    weight = pilot_error / (pilot_error + (noise / efforts).sum())
+    return np.asarray(weight * rest + (1 - weight) * pilot)

@@ -1,6 +1,6 @@
 """Choose how to score: exactly where that is quick, and by sampling otherwise."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -20,6 +20,7 @@ from fushap_lib.scoring.game import Game, Marginal, Removal
 from fushap_lib.scoring.linear import Linear, LinearModel
 from fushap_lib.scoring.losses import SquaredError, make_loss
 from fushap_lib.scoring.model import Model
+from fushap_lib.scoring.networks import forward_pass
 from fushap_lib.scoring.sampling import DRAWS, Sampling
 from fushap_lib.scoring.scorer import Price, Scorer
 from fushap_lib.scoring.trees.readers import read_forest
@@ -223,9 +224,21 @@ class _Choice:
             self._demand(Price(lambda rows: f"{leaves:,} leaves × {rows:,} rows", plan.row_seconds), True)
         return Trees(plan, self.model, self._subsample(size))
 
+    def _predictor(self, cut: pipelines.Cut) -> Callable[[FloatArray, Columns], FloatArray]:
+        if len(cut.tail) > 1 or (network := forward_pass(cut.tail[0])) is None:
+            return cut.predictor()
+
+        def predict(matrix: FloatArray, columns: Columns) -> FloatArray:
+            return self.model.predict_with(network, matrix.T, columns)
+
+        trusted = self._reproduces(predict(cut.matrix(self.mixtures), self.model.columns), 0, "layers")
+        return predict if trusted else cut.predictor()
+
     def _game(self) -> Game:
         model, cut = self.model, self.cut
-        if cut is not None and (not cut.head or len(cut.owners) > max(_WIDEST_MIXED, 4 * len(self.owners))):
+        if cut is not None and not cut.head and model.columns.levels:
+            cut = None  # the model takes its categories as they are
+        if cut is not None and len(cut.owners) > max(_WIDEST_MIXED, 4 * len(self.owners)):
             cut = None
         owners = self.owners if cut is None else cut.owners
         most = len(self.background) if self.options.exact else min(_POOL_ROWS, _POOL_ENTRIES // len(owners))
@@ -243,6 +256,6 @@ class _Choice:
                 "Absent features were drawn given the present ones, by a sampler fitted on the background. "
                 "The error of that fit is not in the intervals."
             )
-        call = model.predict_matrix if cut is None else cut.predictor()
+        call = model.predict_matrix if cut is None else self._predictor(cut)
         threads = libraries.gains_from_threads(model.source)
         return Game(model, encode, call, matrix, owners, self.players, removal, threads)

@@ -91,6 +91,9 @@ class Columns:
         return replace(self, levels={name: old.including(table[name]) for name, old in self.levels.items()})
 
     def matrix(self, table: pd.DataFrame) -> FloatArray:
+        if not self.levels:
+            ordered = table if tuple(table.columns) == self.names else table[list(self.names)]
+            return np.array(ordered.to_numpy().T, dtype=np.float64, order="C")
         matrix = np.empty((len(self.names), len(table)))
         for line, name in zip(matrix, self.names, strict=True):
             line[:] = self.levels[name].codes(table[name]) if name in self.levels else table[name].to_numpy()

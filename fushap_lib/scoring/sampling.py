@@ -18,6 +18,8 @@ DRAWS = 16
 # few of the pairs climb to more draws, and what they gain there counts for all who did not (a randomised
 # multilevel estimator). Each rung has its draws and the chance of reaching it.
 _LADDER = ((DRAWS, 1.0), (64, 1 / 12), (256, 1 / 96), (1024, 1 / 768))
+# With no bias to fear, two pairs of half the draws each have less variance for the same calls.
+_SQUARED_PAIRS = 2
 _LAPS = 4
 _SURPRISE = 1e-3
 _PILOT_ROWS = 128
@@ -39,18 +41,19 @@ class Sampling:
     def __init__(self, game: Game, loss: Loss) -> None:
         self.background_rows = game.size
         self._game, self._loss = game, loss
-        ladder = _LADDER[:1] if isinstance(loss, SquaredError) else _LADDER
+        self._pairs = _SQUARED_PAIRS if isinstance(loss, SquaredError) and game.size > DRAWS else 1
+        ladder = ((DRAWS // self._pairs, 1.0),) if isinstance(loss, SquaredError) else _LADDER
         rungs = 1 + sum(draws < game.size for draws, _ in ladder[:-1])
         self._sizes = [min(draws, game.size) for draws, _ in ladder[:rungs]]
         self._chances = np.array([chance for _, chance in ladder[:rungs]])
 
     def shapley(self, request: Request) -> FloatArray:
         rows = self._game.rows(request.features)
-        shares, count = self._shares, len(rows.own)
+        shares, count, per_row = self._shares, len(rows.own), self._pairs * request.effort
         total = None
         # Bounds the memory that permutations and draws take, however great the effort.
-        for pairs in spans(count * request.effort, 2**21 // (self._game.players + DRAWS)):
-            batches = self._plan(rows, np.arange(pairs.start, pairs.stop) // request.effort, request)
+        for pairs in spans(count * per_row, 2**21 // (self._game.players + DRAWS)):
+            batches = self._plan(rows, np.arange(pairs.start, pairs.stop) // per_row, request)
             results = each(
                 lambda b: self._walk(rows, b, shares, request), batches, threads=self._game.threads
             )
@@ -59,9 +62,9 @@ class Sampling:
                     total = np.zeros((count, *scores.shape[1:]))
                 scored, starts = np.unique(batch.rows, return_index=True)
                 total[scored] += np.add.reduceat(scores, starts)
-                request.advance(len(batch.rows) / request.effort)
+                request.advance(len(batch.rows) / per_row)
         assert total is not None
-        return total / request.effort
+        return total / per_row
 
     def _plan(self, rows: Rows, row_of: IntArray, request: Request) -> list[_Batch]:
         game, rng = self._game, request.rng

@@ -41,7 +41,7 @@ class Price:
 class Scorer:
     """Row scores for one model, background and loss. Safe to call from several threads.
 
-    Players are in the order of `schema.players`. `effort` is the number of pairs of permutations that the
+    Players are in the order of `schema.players`. `effort` multiplies the pairs of permutations that the
     sampling path gives each row; the other paths ignore it.
 
     Attributes:

@@ -54,16 +54,16 @@ class TreePlan:
     def call_seconds(self) -> float:
         """For one prediction by the model itself."""
         depths = np.add.reduceat(self.leaves.depth, self.leaves.starts[:-1]) / np.diff(self.leaves.starts)
-        return float(1e-9 * (depths * (1.5 + depths / 5)).sum() + 5e-8)
+        return float(1e-9 * ((depths * (2.5 + depths / 4)).sum() + 100 + 8 * len(self.forest.owners)))
 
     @property
     def setup_seconds(self) -> float:
-        return 1.5e-8 * self._entries + 3e-8 * self._links
+        return 3e-8 * self._entries + 3e-8 * self._links
 
     @property
     def background_seconds(self) -> float:
         """For each background row."""
-        return 1.5e-9 * len(self._sizes) + 2 * self.call_seconds
+        return 2e-9 * len(self._sizes) + 2 * self.call_seconds
 
     @property
     def row_seconds(self) -> float:
@@ -73,7 +73,7 @@ class TreePlan:
             finish = self._links * self.points * (self.outputs + 8 / block)
         else:
             finish = 2.0 ** len(self.used) * (self.outputs + 1) * (10 + 2 * len(self.used))
-        return float(1e-9 * (spread + finish))
+        return float(1e-9 * (spread + 1.4 * finish))
 
     def block(self, terms: float) -> int:
         """How many rows one thread takes at once."""

@@ -12,6 +12,7 @@ from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.impute import KNNImputer, SimpleImputer
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
+from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVR
 
@@ -143,6 +144,26 @@ def test_categories_may_pass_through_to_a_booster(last):
     table = table.astype(dict.fromkeys(WORDS, "category"))
     head = columns("passthrough", pre.StandardScaler()).set_output(transform="pandas")
     check(make_pipeline(head, last).fit(table, y), table, y, "enumeration", tolerance=2e-5)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("activation", "classes"), [("relu", 0), ("identity", 0), ("tanh", 2), ("logistic", 3)]
+)
+def test_a_networks_own_forward_pass_is_reproduced(activation, classes):
+    table, y = plain.numbers(60)
+    kind = MLPClassifier if classes else MLPRegressor
+    network = kind(hidden_layer_sizes=(40, 3), activation=activation, max_iter=20, random_state=0)
+    y = pd.qcut(y, classes, labels=False) if classes else y
+    model = make_pipeline(pre.StandardScaler(), network).fit(table, y)
+    scores, scorer = score(model, table[:9], y[:9], table, exact=True)
+    if classes:
+        observed = plain.one_hot(y[:9], range(classes))
+        expected = enumerate_scores(model.predict_proba, table[:9], observed, table, plain.log_loss)
+    else:
+        expected = enumerate_scores(model.predict, table[:9], y[:9], table)
+    assert scorer.notes == ()
+    assert_same(scores, expected)
 
 
 def test_a_search_is_scored_as_its_best_estimator_and_a_transformed_target_is_not_linear():

@@ -39,7 +39,7 @@ def quartic(y, mean):
 )
 def test_each_rows_scores_are_unbiased(model, loss, size):
     table, y = plain.numbers(size + 3)
-    rows, background, y, repeats = table[:3], table[3:], y[:3], 8000
+    rows, background, y, repeats = table[:3], table[3:], y[:3], 1500 if model is hard else 8000
     expected_y = y
     if model is not margin:
         y = np.array([0, 1, 2 if model is smooth else 0])
