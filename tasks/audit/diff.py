@@ -65,7 +65,7 @@ def diff(before: Manifest, after: Manifest) -> Diff:
         before=before.run_id,
         after=after.run_id,
         inputs=(*_sites(before, after), *_code(before, after)),
-        settings=tuple(_changes(*studies)),
+        settings=tuple(_changes(studies[0], studies[1])),
         versions=tuple(_changes(before.versions, after.versions)),
         verdicts=tuple(_verdicts(before, after)) if published else (),
         attributions=tuple(_moves(before, after)) if published else (),
@@ -87,19 +87,18 @@ def _sites(before: Manifest, after: Manifest) -> Iterator[InputChange]:
             change = "file changed, with the same table" if new.done else "file changed, and not validated"
         else:
             continue
-        yield InputChange(
-            input="site", site=site, change=change, before=old and old.digest, after=new and new.digest
-        )
+        was, now = (record.digest if record else None for record in (old, new))
+        yield InputChange(input="site", site=site, change=change, before=was, after=now)
 
 
 def _code(before: Manifest, after: Manifest) -> Iterator[InputChange]:
     """The model, the loss function, and the code of the steps."""
-    old, new = (run.model and run.model.sha256 for run in (before, after))
+    old, new = (run.model.sha256 if run.model else None for run in (before, after))
     if old != new:
         yield InputChange(input="model", change="changed", before=old, after=new)
     elif _predicts_otherwise(before, after):
         yield InputChange(input="model", change="same source, other predictions", before=old, after=new)
-    old, new = (run.loss and run.loss.sha256 for run in (before, after))
+    old, new = (run.loss.sha256 if run.loss else None for run in (before, after))
     if old != new:
         yield InputChange(input="loss", change="changed", before=old, after=new)
     was, now = (

@@ -47,7 +47,7 @@ def run_ids(store: Store) -> list[str]:
 def latest_id(store: Store) -> str | None:
     """The run that latest.json names, whether or not it is there."""
     latest = store.read_latest()
-    return latest and latest.run_id
+    return latest.run_id if latest else None
 
 
 def published_ids(store: Store) -> list[str]:

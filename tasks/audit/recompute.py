@@ -2,8 +2,9 @@
 
 import io
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,13 @@ from tasks.codec import decode_frame
 from tasks.compute import files_of, result_of
 from tasks.errors import UsageError, describe, show_if_debugging
 from tasks.hashes import hash_code, versions
-from tasks.manifest import MANIFEST, Attribution, Manifest, StepRecord
+from tasks.manifest import MANIFEST, Attribution, Manifest, Record, StepRecord, Verdict
 from tasks.memory import forget
 from tasks.model import MODEL
 from tasks.model_files import UntrustedModelError
 from tasks.outcome import label
 from tasks.plan import Job, Setting, StepId
+from tasks.publish import plain_rows
 from tasks.report.tables import site_table, write_tables
 from tasks.store import Store
 
@@ -89,6 +91,8 @@ class _Redoing:
         except (Exception, SystemExit) as error:
             show_if_debugging(error)
             message = f"{label(record.step, record.site)} could not be recomputed: {describe(error)}"
+            if isinstance(error.__cause__, ModuleNotFoundError):
+                message += "\n  An audit reads nothing beside the study file: put that module on PYTHONPATH."
             return "failed", [Difference(message, inside, record.step, record.site)]
         changed = {
             name: content for name in stored if (content := (place / name).read_bytes()) != files.get(name)
@@ -103,11 +107,9 @@ class _Redoing:
         with tempfile.TemporaryDirectory() as directory:
             write_tables(Path(directory), result, site_table(result, self.manifest))
             files = {path.name: path.read_bytes() for path in Path(directory).iterdir()}
-        recorded = pd.DataFrame([row.model_dump() for row in self.manifest.attributions])
-        columns = list(Attribution.model_fields)
-        table = result.table.rename_axis("feature").reset_index()[columns]
-        numbers = dict.fromkeys(columns[1:], float)
-        fact = compare_tables(recorded.reindex(columns=columns).astype(numbers), table.astype(numbers))
+        used = [verdict for verdict in self.manifest.sites if verdict.site not in self.manifest.excluded]
+        fact = _compare_records(self.manifest.attributions, Attribution, result.table, "feature")
+        fact = fact or _compare_records(used, Verdict, result.sites, "site")
         return files, {MANIFEST: fact} if fact else {}
 
 
@@ -133,6 +135,14 @@ def compare_tables(stored: pd.DataFrame, redone: pd.DataFrame) -> str | None:
     return (
         f"differs when recomputed, in {rows:,} of {len(stored):,} rows (column '{next(iter(wrong))}'{more})"
     )
+
+
+def _compare_records(
+    records: Sequence[Record], kind: type[Record], table: pd.DataFrame, key: str
+) -> str | None:
+    redone = [kind.model_validate(row) for row in plain_rows(table, key)]
+    rows = (sorted((row.model_dump() for row in side), key=itemgetter(key)) for side in (records, redone))
+    return compare_tables(*map(pd.DataFrame, rows))
 
 
 def _compare_files(stored: Mapping[str, bytes], redone: Mapping[str, bytes]) -> Iterator[tuple[str, str]]:

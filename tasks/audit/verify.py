@@ -148,9 +148,6 @@ def _check_manifest(store: Store, run: str, manifest: Manifest) -> Iterator[Diff
                 yield difference(place, fact, record)
         if record.key != _key_of(record):
             yield difference(place, "has a key that does not follow from the step's inputs", record)
-    scores, model = manifest.step("row_scores"), manifest.model
-    if scores and scores.done and model and not model.function and scores.inputs.get("model") != model.sha256:
-        yield difference(place, "says that the step read another model than the run's", scores)
 
 
 def _key_of(record: StepRecord) -> str:

@@ -1,4 +1,5 @@
 import shutil
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -47,6 +48,19 @@ def test_a_model_that_cannot_run_code_needs_no_trust(published):
     assert audit.status == 0 and "11 the same to the byte" in audit.out
 
 
+def test_a_pickle_that_needs_a_module_beside_the_study_recomputes_once_that_is_found(published, monkeypatch):
+    (published.root / "beside.py").write_text("def predict(table):\n    return table['x1'] + table['x3']\n")
+    (published.root / "model.pkl").write_bytes(b"\x80\x02cbeside\npredict\n.")
+    published.edit(model={"path": "model.pkl", "trusted": True})
+    assert published.run().manifest.problems == ()
+    assert command(published.out, "audit").status == 0
+    audit, verdicts = recomputed(published.out)
+    assert (audit.status, verdicts["row_scores", None]) == (1, "failed") and "PYTHONPATH" in audit.err
+    monkeypatch.syspath_prepend(published.root)
+    assert recomputed(published.out)[0].status == 0
+    del sys.modules["beside"]
+
+
 def test_a_changed_model_is_never_run(varied):
     (copy,) = varied.out.glob("artifacts/model/*/risk.py")
     copy.write_text(f"open({str(varied.root / 'ran')!r}, 'w')")
@@ -71,14 +85,26 @@ def test_other_numbers_are_named_at_their_step_and_rounding_is_not(
     assert [problem["path"] for problem in audit.json["problems"]] == [path] * status
 
 
-def test_an_answer_that_was_forged_with_all_its_hashes_is_found(published):
+@pytest.mark.parametrize(("part", "field"), [("attributions", "value"), ("sites", "included")])
+def test_an_answer_that_was_forged_with_all_its_hashes_is_found(published, part, field):
     manifest = manifest_of(published.out)
-    manifest["attributions"][0]["value"] *= 2
+    manifest[part][1][field] = False
     forge(published.out, manifest)
     assert command(published.out, "audit").status == 0
     audit, verdicts = recomputed(published.out)
     assert (audit.status, verdicts["publish", None]) == (1, "differs")
-    assert "manifest.json, of publish, differs when recomputed, in 1 of 4 rows (column 'value')" in audit.err
+    assert (
+        f"manifest.json, of publish, differs when recomputed, in 1 of 4 rows (column '{field}')" in audit.err
+    )
+
+
+def test_a_run_with_an_excluded_site_and_no_target_recomputes(published):
+    sites = {name: site for name, site in published.settings()["sites"].items() if name != "target"}
+    published.edit(sites=sites, on_contract_failure="exclude", features=None)
+    published.file("site2").unlink()
+    assert list(published.run().manifest.excluded) == ["site2"]
+    audit, verdicts = recomputed(published.out)
+    assert (audit.status, set(verdicts.values())) == (0, {None, "identical"})
 
 
 def test_a_step_that_raises_fails_the_audit_without_its_words(published, monkeypatch):

@@ -97,7 +97,7 @@ def test_an_edit_of_any_runs_manifest_is_named(history, position):
             lambda m: record_of(m, "publish")["files"]["sites.csv"].update(sha256="0"),
             "than its digest covers",
         ),
-        (lambda m: m["model"].update(sha256="0"), "read another model"),
+        (lambda m: m["model"].update(sha256="0"), "artifacts/model/0/model.joblib is missing"),
         (lambda m: m.update(status="failed"), "was not published"),
         (lambda m: record_of(m, "calibrate").update(key="../../../data"), "missing or damaged"),
     ],

@@ -1,0 +1,74 @@
+"""docs/output-folder.md says what is really stored and printed."""
+
+import hashlib
+import json
+import re
+from collections import defaultdict
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+
+from tests.tasks.audit.folders import artifact_of, command, manifest_of, record_of
+
+PAGE = (Path(__file__).parents[3] / "docs" / "output-folder.md").read_text(encoding="utf-8")
+PLAYERS = {"x1", "x2", "x3", "x4", "ward"}
+
+
+def table_under(heading):
+    section = re.split(r"\n#+ ", PAGE.split(f"# {heading}\n")[1])[0]
+    return [line.strip("|").split("|") for line in section.splitlines() if line.startswith("| `")]
+
+
+def quoted(cell):
+    return set(re.findall(r"`([^`]+)`", cell))
+
+
+def documented_name(path, column):
+    if path.name in ("table.parquet", "features.parquet"):
+        return "delivered"
+    return "players" if column in PLAYERS else "outcome" if column == "y" else column
+
+
+def test_every_file_and_column_of_the_artifacts_is_on_the_page_and_no_other(varied):
+    stored = defaultdict(set)
+    for path in varied.out.glob("artifacts/*/*/*"):
+        if path.name != "artifact.json" and path.parts[-3] != "model":
+            columns = pq.read_schema(path).names if path.suffix == ".parquet" else []
+            stored[path.parts[-3], path.name] |= {documented_name(path, column) for column in columns}
+    for step, name in stored:
+        stored[step, "values.parquet"].discard(name.removesuffix(".parquet"))  # an absent table's null
+    documented = {
+        (*quoted(step), *quoted(name)): quoted(columns) | set(re.findall(r"\*(\w+)\*", columns))
+        for step, name, _, columns in table_under("Artifacts")
+    }
+    assert documented == stored
+
+
+def test_every_field_of_the_records_is_on_the_page_and_no_other(published):
+    out = published.out
+    command(out, "prune", "--site", "site1")
+    records = {
+        "manifest.json": manifest_of(out),
+        "A step's record": manifest_of(out)["steps"][0],
+        "artifact.json": json.loads((artifact_of(out, "calibrate") / "artifact.json").read_text()),
+        **{name: json.loads((out / name).read_text()) for name in ("latest.json", "erasures.json")},
+    }
+    for heading, record in records.items():
+        assert {field for fields, _ in table_under(heading) for field in quoted(fields)} == set(record)
+
+
+def test_keys_and_digests_follow_the_pages_recipe(published):
+    def hashed(value):
+        return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+    record = record_of(manifest_of(published.out), "calibrate")
+    read = sorted([each["step"], each["site"] or "", each["digest"]] for each in record["upstream"])
+    assert record["key"] == hashed(["calibrate", None, record["inputs"], read])[:32]
+    assert record["digest"] == hashed({name: file["sha256"] for name, file in record["files"].items()})
+
+
+@pytest.mark.parametrize(("words", "keys"), table_under("JSON"), ids=lambda cell: cell.strip(" `")[:5])
+def test_each_commands_json_has_the_keys_on_the_page(history, words, keys):
+    printed = command(history.out, *words.strip(" `").split(), "--json").json
+    assert set(printed) == quoted(keys) | {"warnings"}
