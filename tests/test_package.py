@@ -112,6 +112,6 @@ def test_a_missing_extra_gives_the_command_that_installs_it(fushap, demo):
     rows = xgboost.DMatrix([[0] * len(study["features"])], label=[0], feature_names=list(study["features"]))
     xgboost.train({}, rows, 1).save_model(folder / "model.json")
     (folder / "boosted.yaml").write_text(yaml.safe_dump(study | {"model": {"path": "model.json"}}))
-    refusal = fushap("run", "boosted.yaml", "--out", "out", cwd=folder, status=2)
+    refusal = fushap("run", "boosted.yaml", "--out", "out", cwd=folder, status=1)
     assert "pip install xgboost" in refusal.stderr
     assert "Traceback" not in refusal.stderr

@@ -153,14 +153,17 @@ def _weighting(result: Result, manifest: Manifest) -> str:
     declared = manifest.study.get("sites", {})
     aligned = any(declared.get(site, {}).get("align_on") is not None for site in result.sites.index)
     features = "the features chosen for each site, if any" if aligned else "the features that a site records"
+    means = "entropy balancing on" if result.method == "orthogonal" else "estimated density ratios of"
     return (
-        f"Rows were weighted to the target population by estimated density ratios of {features}. This "
+        f"Rows were weighted to the target population by {means} {features}. This "
         "assumes that, given those, the outcome and the other features are distributed as in the target."
     )
 
 
 def _intervals(result: Result, cluster: str | None) -> str:
     text = "We report 95% confidence intervals from the variance of the rows’ contributions"
+    if result.method == "orthogonal":
+        text += " (Student’s t, with Satterthwaite’s degrees of freedom)"
     if cluster:
         text += f", clustered by {cluster}"
     if (result.between_sites > 0).any():

@@ -23,7 +23,8 @@ def test_every_method_is_described_and_cites_what_it_lists(method):
     )
     assert ("control variates" in methods.text) == (method in ("orthogonal", "paper"))
     assert ("DEFUSE" in methods.text) == (method == "orthogonal")
-    assert ("density ratio" in methods.text) == (method in ("orthogonal", "paper", "weighted"))
+    assert ("density ratio" in methods.text) == (method in ("paper", "weighted"))
+    assert ("entropy balancing" in methods.text) == (method == "orthogonal")
 
 
 def test_the_paragraph_gives_the_sizes_and_the_default_settings():
