@@ -9,23 +9,23 @@ from fushap_lib.result import Gain
 from fushap_lib.seeds import generator
 
 CONFIDENCE = 0.95
-_DRAWS = 4000
+_LEAST_DRAWS, _MOST_DRAWS, _ENTRIES = 500, 4000, 100_000
 
 
 def attribution_table(
     values: pd.Series, covariance: pd.DataFrame, freedom: pd.Series | float = np.inf
 ) -> pd.DataFrame:
     """value, std_error, ci_low, ci_high and rank, with Student's quantile on `freedom` degrees."""
-    error = _std_errors(covariance.loc[values.index, values.index].to_numpy())
-    half = _quantile(freedom, values.index) * error
+    value, error = values.to_numpy(), _std_errors(_aligned(covariance, values.index))
+    half = special.stdtrit(_degrees(freedom, values.index), (1 + CONFIDENCE) / 2) * error
     columns = {
-        "value": values,
+        "value": value,
         "std_error": error,
-        "ci_low": values - half,
-        "ci_high": values + half,
-        "rank": values.rank(ascending=False, method="min").astype("int64"),
+        "ci_low": value - half,
+        "ci_high": value + half,
+        "rank": 1 + (value > value[:, None]).sum(axis=1),
     }
-    return pd.DataFrame(columns).rename_axis("feature")
+    return pd.DataFrame(columns, index=values.index.rename("feature"))
 
 
 def simultaneous_table(
@@ -36,22 +36,26 @@ def simultaneous_table(
     The first use the quantile of max |Z_j|. A feature's ranks follow from simultaneous intervals for its
     differences from all the others: it lies below those that are surely larger, above those surely smaller.
     """
-    order = sorted(values.index)
-    value, matrix = values[order].to_numpy(), covariance.loc[order, order].to_numpy()
+    names = list(values.index)
+    order = np.array(sorted(range(len(names)), key=names.__getitem__))
+    value, matrix = values.to_numpy()[order], _aligned(covariance, values.index)[np.ix_(order, order)]
+    error, degrees = _std_errors(matrix), _degrees(freedom, values.index)[order]
     spread, axes = np.linalg.eigh(matrix)
     root = (axes * np.sqrt(spread.clip(0))) @ axes.T
-    draws = generator(seed, "simultaneous").standard_normal((_DRAWS, len(order))) @ root
-    error, degrees = _std_errors(matrix), pd.Series(freedom, index=order).to_numpy()
+    # The work grows with the square of the features, and the quantile of a larger maximum is steadier.
+    count = int(np.clip(_ENTRIES // len(order), _LEAST_DRAWS, _MOST_DRAWS))
+    draws = root @ generator(seed, "simultaneous").standard_normal((len(order), count))
     half = _max_quantile(draws, error, degrees) * error
-    best, worst = [], []
+    best, worst = np.empty((2, len(order)), dtype=np.int64)
     for j in range(len(order)):
         apart = np.sqrt((error**2 + error[j] ** 2 - 2 * matrix[j]).clip(0))
         apart[j] = 0
-        margin = _max_quantile(draws - draws[:, [j]], apart, np.minimum(degrees, degrees[j])) * apart
-        best.append(1 + int((value - value[j] > margin).sum()))
-        worst.append(len(order) - int((value[j] - value > margin).sum()))
+        margin = _max_quantile(draws - draws[j], apart, np.minimum(degrees, degrees[j])) * apart
+        best[j] = 1 + (value - value[j] > margin).sum()
+        worst[j] = len(order) - (value[j] - value > margin).sum()
     columns = {"ci_low": value - half, "ci_high": value + half, "rank_low": best, "rank_high": worst}
-    return pd.DataFrame(columns, index=order).loc[values.index].rename_axis("feature")
+    back = np.argsort(order)
+    return pd.DataFrame({name: c[back] for name, c in columns.items()}, index=values.index.rename("feature"))
 
 
 def total_gain(values: pd.Series, covariance: pd.DataFrame, freedom: float = np.inf) -> Gain:
@@ -65,12 +69,18 @@ def _std_errors(covariance: FloatArray) -> FloatArray:
     return np.sqrt(np.diag(covariance).clip(0))
 
 
-def _quantile(freedom: pd.Series | float, index: pd.Index) -> FloatArray:
-    return np.asarray(special.stdtrit(pd.Series(freedom, index=index).to_numpy(), (1 + CONFIDENCE) / 2))
+def _aligned(covariance: pd.DataFrame, index: pd.Index) -> FloatArray:
+    places = covariance.index.get_indexer(index)
+    return np.asarray(covariance.to_numpy()[np.ix_(places, places)])
+
+
+def _degrees(freedom: pd.Series | float, index: pd.Index) -> FloatArray:
+    return np.full(len(index), freedom[index] if isinstance(freedom, pd.Series) else freedom, dtype=float)
 
 
 def _max_quantile(draws: FloatArray, errors: FloatArray, freedom: FloatArray) -> FloatArray:
     """The quantile of the largest studentized draw, carried over to Student's distribution."""
-    scaled = np.abs(draws) / np.where(errors > 0, errors, np.inf)
-    level = max(special.ndtr(np.quantile(scaled.max(axis=1), CONFIDENCE)), (1 + CONFIDENCE) / 2)
+    scaled = draws * (1 / np.where(errors > 0, errors, np.inf))[:, None]
+    largest, place = np.abs(scaled, out=scaled).max(axis=0), int(CONFIDENCE * draws.shape[1])
+    level = max(special.ndtr(np.partition(largest, place)[place]), (1 + CONFIDENCE) / 2)
     return np.asarray(special.stdtrit(freedom, level))

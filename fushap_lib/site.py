@@ -159,15 +159,16 @@ def _recorded(table: pd.DataFrame, schema: Schema) -> list[str]:
 
 
 def _numbers(name: str, column: pd.Series) -> pd.Series:
-    if is_category(column) and not pd.api.types.is_bool_dtype(column) and column.notna().any():
-        raise DataError(
-            f"{name}: '{column.name}' is a number in this study, but its type here is {column.dtype}. "
-            "Give it the same type at every site."
-        )
-    numbers = column.astype("float64") if column.dtype != object else pd.to_numeric(column).astype("float64")
-    if infinite := int(np.isinf(numbers).sum()):
+    if column.dtype != np.float64:
+        if is_category(column) and not pd.api.types.is_bool_dtype(column) and column.notna().any():
+            raise DataError(
+                f"{name}: '{column.name}' is a number in this study, but its type here is {column.dtype}. "
+                "Give it the same type at every site."
+            )
+        column = (pd.to_numeric(column) if column.dtype == object else column).astype("float64")
+    if infinite := int(np.isinf(column.to_numpy()).sum()):
         raise DataError(f"{name}: '{column.name}' is infinite in {infinite:,} rows. Mend or drop them.")
-    return numbers
+    return column
 
 
 def _alignment_set(
