@@ -1,0 +1,65 @@
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/**/*.md")])
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh)\n(.*?)^```", (ROOT / page).read_text(), flags=re.M | re.S)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), flags=re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_every_link_leads_somewhere(page):
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text()):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
+def test_the_python_examples_run(page, capsys):
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, names)
+    assert "x10" in capsys.readouterr().out
+    assert (names["result"].table["value"] - names["study"].truth).abs().max() < 0.2
+
+
+def test_the_readmes_first_commands_run_the_demo_and_the_tests():
+    commands = blocks("README.md")[0][1].replace("make", "make --dry-run")
+    planned = subprocess.run(
+        commands, shell=True, cwd=ROOT, check=True, capture_output=True, text=True
+    ).stdout
+    assert "fushap demo" in planned
+    assert "pytest" in planned
+
+
+@pytest.mark.slow
+def test_the_tutorial_works_as_written(tmp_path, monkeypatch, prefect_api):
+    monkeypatch.chdir(tmp_path)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment, names = os.environ | {"PATH": path, "PREFECT_API_URL": prefect_api}, {}
+    for language, code in blocks("docs/tutorial.md"):
+        if language == "python":
+            exec(code, names)
+        else:
+            subprocess.run(["sh", "-ec", code], env=environment, check=True)
+    manifest = json.loads(max(tmp_path.glob("results/runs/*/manifest.json")).read_text())
+    computed = {(step["step"], step["site"]) for step in manifest["steps"] if step["status"] == "computed"}
+    turin = {(step, "turin") for step in ("validate", "density_ratio", "control_variates", "screen")}
+    assert computed == turin | {("calibrate", None), ("publish", None)}
+    assert {row["feature"]: row["rank"] for row in manifest["attributions"]} == {"age": 1, "sbp": 2, "sex": 3}
