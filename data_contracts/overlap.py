@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
 from itertools import combinations_with_replacement
-from math import comb
+from math import comb, prod
 
 import numpy as np
 import pandas as pd
@@ -58,16 +58,34 @@ def shared_rows(prints: Mapping[str, Fingerprint]) -> Iterator[tuple[str, str, i
     level = _FALSE_ALARMS / max(comb(len(prints), 2), 1)
     for one, other in combinations_with_replacement(patterns, 2):
         sites = list(dict.fromkeys(patterns[one] + patterns[other]))
-        if len(sites) > 1 and (columns := one & other):
-            for first, second, count in _compare([prints[site] for site in sites], columns, level):
-                if one == other or (sites[first] in patterns[one]) != (sites[second] in patterns[one]):
-                    yield sites[first], sites[second], count
+        if len(sites) < 2 or not (columns := one & other):
+            continue
+        hashes = [prints[site].rows(columns) for site in sites]
+        split = len(patterns[one])
+        if one != other and not _any_in_common(
+            np.concatenate(hashes[:split]), np.concatenate(hashes[split:])
+        ):
+            continue
+        chances = [prod(prints[site].chance[name] for name in sorted(columns)) for site in sites]
+        for first, second, count in _compare(hashes, chances, level):
+            if one == other or first < split <= second:
+                yield sites[first], sites[second], count
+
+
+def _any_in_common(first: Hashes, second: Hashes) -> bool:
+    """Sieve each by the other's leading bits, which leaves little to sort."""
+    few, many = sorted((first, second), key=len)
+    for _ in range(2):
+        bits = min(len(few).bit_length() + 4, 26)
+        sieve, shift = np.zeros(2**bits, dtype=bool), np.uint64(64 - bits)
+        sieve[(few >> shift).view(np.int64)] = True
+        few, many = many[sieve[(many >> shift).view(np.int64)]], few
+    return bool(np.isin(few, many).any())
 
 
 def _compare(
-    prints: Sequence[Fingerprint], columns: frozenset[str], level: float
+    hashes: Sequence[Hashes], chances: Sequence[float], level: float
 ) -> Iterator[tuple[int, int, int]]:
-    hashes = [marks.rows(columns) for marks in prints]
     # With the site in the lowest bits, one sort brings equal rows together, site by site.
     keys = np.concatenate([rows >> _SITE_BITS << _SITE_BITS | np.uint64(i) for i, rows in enumerate(hashes)])
     keys.sort()
@@ -79,11 +97,10 @@ def _compare(
     repeated, counts = np.unique(keys[np.append(equal, False) | np.append(False, equal)], return_counts=True)
     site = repeated.astype(np.uint16).astype(np.int64)
     row = np.unique(repeated >> _SITE_BITS, return_inverse=True)[1]
-    twice = np.bincount(site[counts == 2], minlength=len(prints))
+    twice = np.bincount(site[counts == 2], minlength=len(hashes))
     once = counts == 1
-    singles = sparse.csr_array((counts[once], (row[once], site[once])), shape=(row[-1] + 1, len(prints)))
+    singles = sparse.csr_array((counts[once], (row[once], site[once])), shape=(row[-1] + 1, len(hashes)))
     across = sparse.triu(singles.T @ singles, k=1).tocoo()
-    chances = [np.prod([marks.chance[name] for name in sorted(columns)]) for marks in prints]
     for i, j, count in zip(across.row.tolist(), across.col.tolist(), across.data.tolist(), strict=True):
         a, b, within = len(hashes[i]), len(hashes[j]), int(twice[i] + twice[j])
         by_chance = special.bdtrc(count - 1, count + within, 2 * a * b / (a + b) ** 2)

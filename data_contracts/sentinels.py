@@ -1,6 +1,7 @@
 """Spot numbers that probably stand for a gap, such as 999, -4, or a cholesterol of 0."""
 
 import numpy as np
+import pandas as pd
 
 from data_contracts.readers.cells import Floats, Mask
 
@@ -12,7 +13,7 @@ _CODES = np.array([*_USUAL, *(-code for code in _USUAL), *range(-9, 1), 9])
 
 def likely_sentinels(values: Floats) -> Mask:
     """The rows that hold a customary code, standing apart from all the other values."""
-    suspects = np.isin(values, _CODES)
+    suspects: Mask = pd.Index(values).isin(_CODES)  # hashes, where numpy would sort
     if not suspects.any():
         return suspects
     rest = np.sort(values[~suspects & np.isfinite(values)])

@@ -44,7 +44,7 @@ def read_excel(file: IO[bytes], request: Request) -> RawTable:
     columns = [from_cells([row[index] for row in rows]) for index in range(len(positions))]
     filled = np.flatnonzero(filled_rows(columns))
     by_position = {position: column.take(filled) for position, column in zip(positions, columns, strict=True)}
-    table, _ = cut_out(header, found, by_position, filled + header.start + 1)
+    table, _ = cut_out(header, found, by_position, filled + header.start + 1, request)
     table.notes.insert(0, Note(kind="detected", message=f"sheet: '{name}'"))
     return table
 

@@ -17,8 +17,10 @@ HEAD_ROWS = limits.NOTE_ROWS + 50
 _NUMERIC = re.compile(r"[-+−]?[\d.,' ’]*(e[-+]?\d*)?")
 _TOTALS = re.compile(
     r"(grand )?(totals?|totale|totaal|totalt|sum|summe|suma|somme|gesamt|gesamtergebnis|合计|合計|итого"
-    r"|mean|average|median|moyenne|mittelwert|std|sd|count|min|max|minimum|maximum):?"
+    r"|mean|average|median|moyenne|mittelwert):?"
 )
+# Also names and places, so they count only beside one of the above.
+_STATISTICS = re.compile(r"(n|count|sd|std|min|max|minimum|maximum|\d\d%):?")
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,7 @@ def cut_out(
     found: dict[str, int],
     columns: dict[int, RawColumn],
     rows: Integers,
+    request: Request,
     odd: Sequence[OddRow] = (),
 ) -> tuple[RawTable, list[OddRow]]:
     """The table without what surrounds it, and those odd rows that are not notes.
@@ -107,7 +110,7 @@ def cut_out(
     """
     sample = np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 200)).astype(np.int64))
     profiles = {position: _Profile(column.take(sample).cells()) for position, column in columns.items()}
-    notes, totals = _rows_below(columns, profiles, rows, odd)
+    notes, totals = _rows_below(columns, profiles, rows, odd, set(map(fold, request.words)))
     end = min([*notes, *totals], default=np.iinfo(np.int64).max)
     inside, repeats = rows < end, _repeated_headers(header, columns, sorted(set(found.values())))
     keep = np.flatnonzero(inside & ~repeats)
@@ -150,7 +153,11 @@ class _Profile:
 
 
 def _rows_below(
-    columns: dict[int, RawColumn], profiles: dict[int, _Profile], rows: Integers, odd: Sequence[OddRow]
+    columns: dict[int, RawColumn],
+    profiles: dict[int, _Profile],
+    rows: Integers,
+    odd: Sequence[OddRow],
+    declared: set[str],
 ) -> tuple[list[int], list[int]]:
     """The numbers of the notes and of the totals that end a file, from the last upwards."""
     tail = np.arange(max(len(rows) - limits.NOTE_ROWS, 0), len(rows))
@@ -160,13 +167,20 @@ def _rows_below(
         last[row.number] = [row.cells[position] if position < len(row.cells) else "" for position in columns]
     used = sum(bool(profile.words) for profile in profiles.values())
     ragged = {row.number for row in odd}
+    filled = {
+        number: [
+            (word, p) for word, p in zip(map(_word, last[number]), profiles.values(), strict=True) if word
+        ]
+        for number in sorted(last, reverse=True)[: limits.NOTE_ROWS]
+    }
+    leads = {number: cells[0] for number, cells in filled.items() if cells}
+    labels = {n: word for n, (word, p) in leads.items() if word not in declared and p.words.count(word) <= 1}
+    patterns = [_TOTALS, _STATISTICS] if any(map(_TOTALS.fullmatch, labels.values())) else []
     notes, totals = [], []
-    for number in sorted(last, reverse=True)[: limits.NOTE_ROWS]:
-        pairs = zip(map(_word, last[number]), profiles.values(), strict=True)
-        filled = [(word, profile) for word, profile in pairs if word]
-        if filled and _TOTALS.fullmatch(filled[0][0]) and filled[0][1].words.count(filled[0][0]) <= 1:
+    for number, cells in filled.items():
+        if any(pattern.fullmatch(labels.get(number, "")) for pattern in patterns):
             totals.append(number)
-        elif _is_note(filled, used, number in ragged):
+        elif _is_note(cells, used, number in ragged):
             notes.append(number)
         else:
             break

@@ -1,5 +1,6 @@
 """SAS, SPSS and Stata, through pyreadstat, which also turns user-defined missing values into gaps."""
 
+import codecs
 import io
 import threading
 from dataclasses import replace
@@ -57,7 +58,7 @@ def read_transport(file: IO[bytes], request: Request) -> RawTable:
 
 
 def _read(function: str, kind: str, file: IO[bytes], request: Request) -> tuple[RawTable, Any]:
-    encodings = [request.reading.encoding] if request.reading.encoding else [None, "cp1252"]
+    encodings = [codecs.lookup(given).name] if (given := request.reading.encoding) else [None, "cp1252"]
     for encoding in encodings:
         try:
             table, metadata = _read_as(function, kind, file, request, encoding)

@@ -78,7 +78,7 @@ def _read(file: IO[bytes], request: Request, encoding: str, errors: str) -> RawT
     overflow = (
         filled_rows([columns.pop(position) for position in unnamed]) if unnamed else np.zeros(0, dtype=bool)
     )
-    table, odd = cut_out(header, found, columns, rows, splitter.odd)
+    table, odd = cut_out(header, found, columns, rows, request, splitter.odd)
     if len(table.rows) and overflow.any():
         odd += [OddRow(int(row), ()) for row in rows[overflow] if row <= table.rows[-1]]
     if odd:

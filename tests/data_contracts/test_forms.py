@@ -75,10 +75,20 @@ def test_rows_are_numbered_as_a_spreadsheet_shows_them(tmp_path):
 
 def test_a_row_of_totals_is_left_out_with_a_warning(tmp_path):
     table = patients().drop(columns=["city", "grade"])
-    text = csv(table.set_axis([f"P{i}" for i in table.index]), index=True) + "Mean,60.1,2000.5,0.5\n"
+    text = (
+        csv(table.set_axis([f"P{i}" for i in table.index]), index=True)
+        + "Mean,60.1,2000.5,0.5\nSD,9,2900,0.5\n"
+    )
     delivery = deliver(tmp_path, text, study={"features": ["age", "income"]})
     pd.testing.assert_frame_equal(kept(delivery), table)
-    assert "1 row of totals (first: 62)" in delivery.report.warnings[0]
+    assert "2 rows of totals (first: 62, 63)" in delivery.report.warnings[0]
+
+
+def test_a_last_row_that_only_sounds_like_a_total_is_kept(tmp_path):
+    named = deliver(tmp_path, "name,age,died\nAda,50,0\nBo,60,1\nMax,70,1\n", study={"features": ["age"]})
+    assert len(kept(named)) == 3
+    study = {"features": {"health": {"values": ["Good", "Average"]}}}
+    assert len(kept(deliver(tmp_path, "health,died\nGood,0\nGood,1\nAverage,1\n", study=study))) == 3
 
 
 def test_last_rows_of_rare_words_are_not_taken_for_notes(tmp_path):

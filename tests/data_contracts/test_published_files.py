@@ -19,6 +19,7 @@ def read(folder, path, features, **site):
     ("name", "twin"),
     [
         ("sample.sas7bdat", "sample.csv"),
+        ("sample_bincompressed.sas7bdat", "sample.csv"),
         ("sample.sav", "sample.csv"),
         ("sample.dta", "sample.csv"),
         ("sample_missing.sav", "sample_missing.csv"),
