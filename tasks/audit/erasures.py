@@ -25,7 +25,8 @@ class Erasure(Record):
     finished: bool
 
     def text(self) -> str:
-        return f"{self.site} has withdrawn: its rows were erased on {self.time:%Y-%m-%d %H:%M} UTC."
+        fact = "its rows were erased" if self.finished else "an unfinished erasure of its rows began"
+        return f"{self.site} has withdrawn: {fact} on {self.time:%Y-%m-%d %H:%M} UTC."
 
 
 class _Erasures(Record):

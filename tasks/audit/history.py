@@ -42,7 +42,8 @@ class History:
 
 
 def history(store: Store) -> History:
-    latest, erasures = folder.latest_id(store), read_erasures(store)
+    latest = folder.latest_id(store)
+    erasures = [erasure for erasure in read_erasures(store) if erasure.finished]
     lines, warnings = [], []
     for run in folder.run_ids(store):
         line = RunLine(run_id=run, status="damaged", latest=run == latest, directory=str(store.runs / run))

@@ -155,7 +155,9 @@ def test_an_interrupted_prune_breaks_no_run_and_the_next_finishes(history, tmp_p
         patch.setattr(shutil, "rmtree", rmtree)
         assert command(history.out, "prune", *words).status == 130
     assert audits(history.out)
-    assert ("was interrupted" in command(history.out, "audit").err) == ("--site" in words)
+    audit = command(history.out, "audit")
+    assert ("was interrupted" in audit.err) == ("--site" in words)
+    assert "were erased" not in audit.out and "erased" not in command(history.out, "runs").out
     assert command(history.out, "prune", *words).status == 0
     assert snapshot(history.out).keys() == snapshot(undisturbed.out).keys()
     assert command(history.out, "audit").err == ""
