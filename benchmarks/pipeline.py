@@ -74,7 +74,7 @@ def overhead(bench: Bench) -> Figures:
     """The commands take turns, so that a busy spell of the machine slows them all."""
     (bench.folder / "empty.py").write_text(EMPTY_FLOW)
     times: dict[str, list[float]] = {}
-    for turn in range(1 if bench.quick else 5):
+    for turn in range(1 if bench.quick else 3):
         out = f"demo{turn}"
         commands = {
             "empty flow": (sys.executable, "empty.py"),
@@ -111,19 +111,22 @@ def growth(bench: Bench) -> Figures:
 
 
 def large(bench: Bench) -> Figures:
-    peak = 0
+    peak, busy = 0, 0.0
 
     def watch(pid: int) -> None:
-        nonlocal peak
+        nonlocal peak, busy
         with suppress(psutil.NoSuchProcess):
             process = psutil.Process(pid)
-            peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children(True))))
+            family = (process, *process.children(recursive=True))
+            peak = max(peak, sum(each.memory_info().rss for each in family))
+            busy = max(busy, sum(sum(each.cpu_times()[:2]) for each in family))
 
     sites, rows, target_rows = (3, 500, 30_000) if bench.quick else (100, 20_000, 1_000_000)
     seconds, manifest = bench.run_simulated(sites, rows, target_rows, watch)
     return {
         f"{sites} sites of {rows:,} rows, {target_rows:,} target rows": {
             "seconds": seconds,
+            "processor seconds": busy,
             "peak GB, with the server": peak / 1e9,
         },
         "notes": manifest.notes,

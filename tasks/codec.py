@@ -59,7 +59,9 @@ def encode_frame(frame: pd.DataFrame) -> Content:
 
 
 def decode_frame(data: bytes) -> pd.DataFrame:
-    return _table(data).to_pandas(use_threads=False)
+    frame = _table(data).to_pandas(use_threads=False)
+    pa.default_memory_pool().release_unused()  # numpy could not use what Arrow would keep for itself
+    return frame
 
 
 def _parquet(table: pa.Table) -> Content:

@@ -62,7 +62,7 @@ def test_a_site_that_is_still_excluded_makes_nothing_stale(published):
 
 
 def test_the_command_imports_neither_prefect_nor_pandas(published):
-    published.edit(features=None)
+    published.edit(features=None, name="features from the model")
     published.run()
     published.deliver("site1", published.table("site1")[:250])
     script = (
