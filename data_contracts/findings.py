@@ -184,7 +184,7 @@ class Findings:
             site=self.contract.site,
             file=self.parts[0].name if len(self.parts) == 1 else None,
             count=rows,
-            message=f"too few rows are usable: {rows:,}, and at least {self.contract.min_rows:,} are needed.",
+            message=f"too few usable rows: {rows:,}, and the site needs at least {self.contract.min_rows:,}.",
             way_out=f"Send more rows: too few give no honest answer. The setting is `min_rows`.{where}",
         )
 

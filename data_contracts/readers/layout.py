@@ -192,6 +192,8 @@ def _is_note(filled: Sequence[tuple[str, _Profile]], width: int, ragged: bool) -
     fits = [profile.fits(word) for word, profile in filled]
     if not fits or fits[0]:
         return not fits
+    if len(filled) >= width and not ragged and not re.search("[ :]", filled[0][0]):
+        return False  # a whole row, with a bad value at its start
     if filled[0][1].numeric:
         return 2 * sum(fits) < max(width, 1)
     # In a column of names, any text may be a value.
@@ -223,15 +225,26 @@ def _repeated_headers(header: Header, columns: dict[int, RawColumn], positions: 
 
 
 def _given_header(texts: list[list[str]], filled: list[int], names: list[str]) -> Header | None:
-    for index, row in enumerate(texts):
-        is_title = filled[index] == 1 and len(names) > 1 and not _has_number(row)
-        if not filled[index] or is_title:
-            continue
-        if len(row) < len(names) or any(row[len(names) :]):
-            return None
-        is_header = list(map(fold, row[: len(names)])) == list(map(fold, names))
-        return Header(names, index + is_header, 1.0, sum(map(bool, filled[:index])))
-    return None
+    def is_title(row: list[str]) -> bool:
+        words = [cell for cell in row if cell]
+        prose = len(words) == 1 or (2 * len(words) < len(names) and " " in words[0])
+        return len(names) > 1 and prose and not _has_number(words[:1])
+
+    start = next((index for index, row in enumerate(texts) if filled[index] and not is_title(row)), None)
+    if start is None:
+        return None
+    row = texts[start]
+    margin = min(next(i for i, cell in enumerate(other) if cell) for other in texts[start:] if any(other))
+    names = [""] * min(margin, max(len(row) - len(names), 0)) + names
+    if len(row) < len(names) or any(row[len(names) :]):
+        return None
+    own, given = list(map(fold, row[: len(names)])), list(map(fold, names))
+    if any(word in given and word != name for word, name in zip(own, given, strict=True) if word):
+        raise UnreadableError(
+            f"row {start + 1} is a header, with names in another order than `columns`.",
+            "Take `columns` out: it is for files without a header row.",
+        )
+    return Header(names, start + (own == given), 1.0, sum(map(bool, filled[:start])))
 
 
 def _text(cell: Cell) -> str:

@@ -151,6 +151,17 @@ def test_columns_names_a_file_without_a_header(tmp_path):
     )
 
 
+def test_a_table_without_a_header_may_have_a_title_and_a_margin(tmp_path):
+    rows = "".join(f",{line}\n" for line in csv(patients(), header=False).splitlines())
+    delivery = deliver(tmp_path, f"Heart data, 1988\n\n{rows}", columns=list(patients()))
+    pd.testing.assert_frame_equal(kept(delivery), patients())
+
+
+def test_columns_does_not_overrule_a_header_in_another_order(tmp_path):
+    names = ["income", "age", "city", "grade", "died"]
+    assert "names in another order" in refusal(deliver(tmp_path, patients(), columns=names))
+
+
 def test_rename_may_swap_columns(tmp_path):
     swap = {"age": "income", "income": "age"}
     pd.testing.assert_frame_equal(

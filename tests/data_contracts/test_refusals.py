@@ -37,6 +37,7 @@ def with_line(number, line):
         ("".join(LINES) + '50,1,"Zür', "a quote opens in row 62"),
         (with_line(7, "50,1,Zürich,1\n"), "more or fewer in 1 row (first: 7)"),
         (with_line(7, "50,5,1,Zürich,1,0\n"), "more or fewer in 1 row (first: 7)"),
+        (with_line(61, "abc,def,ghi,jkl,mno\n"), "'age' is not a number in 1 of 60 rows (first: 61)"),
         (with_line(61, "50,5,1,Zürich,1,0\n"), "more or fewer in 1 row (first: 61)"),
         (csv(patients().assign(x=1)).replace(",x\n", ",age\n"), "'age' is duplicated: columns 1 and 6"),
         (csv(patients().assign(AGE=1)), "pick one with `rename: {age: age}`"),

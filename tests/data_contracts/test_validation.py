@@ -163,7 +163,7 @@ def test_a_targets_outcome_is_never_read(tmp_path):
 def test_a_site_needs_a_minimum_of_rows(tmp_path, site, least):
     site = {"min_rows": None} | site
     assert len(kept(deliver(tmp_path, patients(least), **site))) == least
-    assert f"at least {least} are needed" in refusal(deliver(tmp_path, patients(least - 1), **site))
+    assert f"needs at least {least}." in refusal(deliver(tmp_path, patients(least - 1), **site))
 
 
 def test_a_column_that_one_of_several_files_lacks_is_told_by_file(tmp_path):
