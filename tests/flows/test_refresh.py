@@ -139,6 +139,20 @@ def test_no_row_s_value_reaches_a_log_a_run_s_folder_or_prefect(
     assert not [text[:80] for text in texts if MARKER in text]
 
 
+@pytest.mark.slow
+def test_prefect_can_retry_a_run_that_the_command_started(fushap, start, published, prefect_api, tmp_path):
+    late = published.file("site2").rename(tmp_path / "late.csv")
+    assert fushap("run", published.path, "--out", published.out).status == 3
+    late.rename(published.file("site2"))
+
+    words = ("flow-run", "retry", last_flow_run(prefect_api)["id"], "--entrypoint", "flows.refresh.refresh")
+    retried = start("prefect", *words, PREFECT_API_URL=prefect_api, DO_NOT_TRACK=1).finish()
+
+    assert retried.status == 0, retried.out + retried.err
+    assert "unchanged" in retried.err
+    assert last_flow_run(prefect_api)["state_type"] == "COMPLETED"
+
+
 def test_what_a_model_prints_does_not_spoil_the_json(fushap, published):
     (published.root / "talkative.py").write_text(
         "def predict(rows):\n    print('hello')\n    return rows.x1\n"

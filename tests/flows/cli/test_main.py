@@ -29,7 +29,8 @@ def test_wrong_usage_exits_with_2_and_is_one_json_object(capsys, words):
 
 
 @pytest.mark.parametrize("command", ["run", "status"])
-def test_every_problem_of_a_study_file_is_listed(capsys, study_folder, command):
+def test_every_problem_of_a_study_file_is_listed(capsys, study_folder, command, monkeypatch):
+    monkeypatch.setenv("PREFECT_HOME", str(study_folder.root / "prefect"))
     study_folder.edit(sede=1, method="papre")
 
     assert main([command, str(study_folder.path), "--out", str(study_folder.out), "--json"]) == 2

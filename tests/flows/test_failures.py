@@ -1,0 +1,155 @@
+"""Runs that fail, leave out a site, warn of an old delivery or must wait."""
+
+import errno
+import json
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from data_contracts.errors import StudyError
+from tasks.manifest import FormatError, read_manifest
+from tasks.store import Store
+from tests.fixtures.studies import InProcess, steps_with
+from tests.flows.runs import DAY, LAST_TWO, assert_same, estimate, latest
+
+
+def test_a_failed_run_has_its_own_folder_and_the_last_result_stands(published):
+    first = latest(published)
+    published.file("site2").unlink()
+
+    run = published.run()
+
+    assert run.broke_contract
+    assert steps_with("failed", run) == {("validate", "site2")}
+    assert ("publish", None) in steps_with("skipped", run)
+    assert read_manifest(run.directory) == run.manifest
+    assert "site2" in (run.directory / "report.html").read_text()
+    assert latest(published) == first
+
+
+def test_after_a_failure_a_rerun_computes_only_what_is_missing(study_folder, monkeypatch):
+    from fushap_lib import steps
+
+    def fail_at_site2(site, *arguments, real=steps.control_variates):
+        if site.name == "site2":
+            raise KeyError("a row's value")
+        return real(site, *arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(steps, "control_variates", fail_at_site2)
+        failed = study_folder.run()
+
+    (problem,) = failed.manifest.problems
+    assert problem.message.startswith("control_variates (site2) failed: Unexpected KeyError at tasks/")
+    assert "a row's value" not in problem.message
+    assert not failed.broke_contract
+    missing = {("control_variates", "site2"), ("screen", "site2")} | LAST_TWO
+    assert steps_with("computed", study_folder.run()) == missing
+
+
+@pytest.mark.parametrize("absent", [True, False])
+def test_an_excluded_site_is_left_out_prominently_and_comes_back_when_mended(published, absent):
+    first, original = latest(published), published.file("site2").read_bytes()
+    published.edit(on_contract_failure="exclude")
+    published.deliver("site2", published.table("site2").drop(columns="y"))
+    if absent:
+        published.file("site2").unlink()
+
+    run = published.run()
+
+    assert_same(run, estimate(published, partial=["site1"]))
+    assert run.manifest.warnings[0].startswith("site2 is left out")
+    assert [site.site for site in run.manifest.sites if not site.included] == ["site2"]
+    again = published.run().manifest
+    assert (again.status, again.warnings) == ("unchanged", run.manifest.warnings)
+    published.file("site2").write_bytes(original)
+    assert published.run().manifest.attributions == first.attributions
+
+
+def test_only_a_partial_site_can_be_excluded(published):
+    published.edit(on_contract_failure="exclude")
+    published.file("target").unlink()
+
+    assert published.run().broke_contract
+
+
+def test_a_file_that_changes_while_it_is_read_is_noticed(study_folder, monkeypatch):
+    from data_contracts import validation
+
+    def read_and_get_overwritten(study, site, real=validation.validate_site):
+        if site == "site1":
+            study_folder.deliver(site, study_folder.table(site)[:-1])
+        return real(study, site)
+
+    monkeypatch.setattr(validation, "validate_site", read_and_get_overwritten)
+    run = study_folder.run()
+
+    assert "validate (site1) failed: its file changed while it was read" in run.manifest.problems[0].message
+    assert len(list((study_folder.out / "artifacts/validate").iterdir())) == 3
+
+
+def test_an_overdue_site_draws_a_warning_even_if_nothing_changed(published):
+    published.edit(max_age="30d")
+    assert not [warning for warning in published.run().manifest.warnings if "max_age" in warning]
+
+    os.utime(published.file("site1"), (time.time() - 31 * DAY,) * 2)
+    manifest = published.run().manifest
+
+    assert manifest.status == "unchanged"
+    assert [warning.split(":")[0] for warning in manifest.warnings if "max_age" in warning] == ["site1"]
+
+
+def test_sending_the_same_table_again_does_not_make_it_fresh(published):
+    os.utime(published.file("site1"), (time.time() - 31 * DAY,) * 2)
+    published.edit(max_age="30d")
+    published.run()
+    published.deliver("site1", published.table("site1").assign(note="resent"))
+    assert any("max_age" in warning for warning in published.run().manifest.warnings)
+
+    published.deliver("site1", published.table("site1")[:-1])
+    assert not any("max_age" in warning for warning in published.run().manifest.warnings)
+
+
+def test_a_second_run_waits_for_the_first(published):
+    runner, released = InProcess(), threading.Event()
+    runner.waiting = lambda text: released.set()
+    with ThreadPoolExecutor() as pool:
+        with Store(published.out).lock(on_busy=pytest.fail):
+            second = pool.submit(published.run, runner=runner)
+            assert released.wait(60)
+            assert runner.names == []
+        assert second.result(60).manifest.status == "unchanged"
+
+
+def test_a_folder_of_a_later_format_is_refused_and_left_alone(published):
+    later = json.dumps({"format": 2, "run": "?"})
+    (published.out / "latest.json").write_text(later)
+
+    with pytest.raises(FormatError, match="has format 2"):
+        published.run()
+    assert (published.out / "latest.json").read_text() == later
+
+
+@pytest.mark.parametrize("model", [{"path": "absent.joblib"}, {"function": "absent:predict"}])
+def test_a_model_that_is_not_there_is_a_fault_of_the_study(study_folder, model):
+    study_folder.edit(model=model | {"trusted": True})
+
+    with pytest.raises(StudyError, match="absent"):
+        study_folder.run()
+
+
+def test_a_run_whose_latest_json_cannot_be_written_is_recorded_as_failed(published, monkeypatch):
+    first = latest(published)
+
+    def refuse(path, target):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("pathlib.Path.replace", refuse)
+    run = published.run("publish")
+
+    assert "The disk is full" in run.manifest.problems[0].message
+    assert read_manifest(run.directory).status == "failed"
+    assert latest(published) == first
