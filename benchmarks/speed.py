@@ -6,6 +6,7 @@ import resource
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from math import comb
 from multiprocessing import get_context
 from pathlib import Path
@@ -25,10 +26,10 @@ from benchmarks.runner import markdown
 ROWS, BACKGROUND = 300, 128
 
 
-def timed(work):
+def timed(work, clock=time.perf_counter):
     """The result, and the seconds that it took."""
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
+    start = clock()
+    return work(), clock() - start
 
 
 def fit(model, table, outcome):
@@ -95,13 +96,17 @@ def race(model, rows, background, arguments):
         return np.linalg.norm(values - truth) / np.linalg.norm(truth)
 
     ours(0)  # compiles
+    start = time.process_time()
     results, seconds = zip(*(timed(lambda seed=seed: ours(seed)) for seed in range(7)), strict=True)
+    between = time.process_time()
     theirs, their_seconds = timed(peer)
+    work_ratio = (time.process_time() - between) / ((between - start) / len(results))
     return {
         "Path": results[0].scoring.path,
         "fushap, s": f"{np.median(seconds):.3f}",
         "Peer, s": f"{their_seconds:.1f}",
         "Ratio": f"{their_seconds / np.median(seconds):.0f}×",
+        "Ratio of CPU time": f"{work_ratio:.0f}×",
         "Our error, worst of 7 seeds": f"{max(error(r.table['value'].to_numpy()) for r in results):.2%}",
         "Peer's error": f"{error(theirs):.2%}",
     }
@@ -136,20 +141,21 @@ def beside_the_other_path(arguments):
 def compare_paths(model, rows, settings):
     """A function always takes the general path, and `exact` never does."""
     predict = getattr(model, "predict_proba", model.predict)
+    cpu = partial(timed, clock=time.process_time)
     settings |= {"classes": getattr(model, "classes_", None)}
-    chosen, seconds = timed(lambda: fushap_lib.sage_values(model, rows, **settings))
+    chosen, seconds = cpu(lambda: fushap_lib.sage_values(model, rows, **settings))
     if chosen.scoring.path != "sampling":
-        _, general = timed(lambda: fushap_lib.sage_values(lambda t: predict(t.to_numpy()), rows, **settings))
+        _, general = cpu(lambda: fushap_lib.sage_values(lambda t: predict(t.to_numpy()), rows, **settings))
         other = f"sampling: {general:.2f}"
     else:
         # Exact scores may take very long, so they are timed on a few rows.
         try:
-            _, one = timed(lambda: fushap_lib.sage_values(model, rows[:1], exact=True, **settings))
-            exact, few = timed(lambda: fushap_lib.sage_values(model, rows[:9], exact=True, **settings))
+            _, one = cpu(lambda: fushap_lib.sage_values(model, rows[:1], exact=True, **settings))
+            exact, few = cpu(lambda: fushap_lib.sage_values(model, rows[:9], exact=True, **settings))
             other = f"{exact.scoring.path}: about {one + (few - one) / 8 * (len(rows) - 1):.0f}"
         except fushap_lib.OptionError:
             other = "exact: refused"
-    return {"Chosen": chosen.scoring.path, "Seconds": f"{seconds:.2f}", "Other path, s": other}
+    return {"Chosen": chosen.scoring.path, "CPU seconds": f"{seconds:.2f}", "Other path, CPU seconds": other}
 
 
 def as_rows_grow(arguments):

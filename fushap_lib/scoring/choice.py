@@ -13,14 +13,14 @@ from fushap_lib.options import Options
 from fushap_lib.result import Scoring
 from fushap_lib.schema import Schema
 from fushap_lib.scoring import libraries, pipelines
-from fushap_lib.scoring.checks import agree
+from fushap_lib.scoring.checks import agree, check_row_by_row
 from fushap_lib.scoring.coalitions import PAPER_DRAWS, Coalitions, Enumeration
 from fushap_lib.scoring.columns import Columns
+from fushap_lib.scoring.direct import direct_call
 from fushap_lib.scoring.game import Game, Marginal, Removal
 from fushap_lib.scoring.linear import Linear, LinearModel
 from fushap_lib.scoring.losses import SquaredError, make_loss
 from fushap_lib.scoring.model import Model
-from fushap_lib.scoring.networks import forward_pass
 from fushap_lib.scoring.sampling import DRAWS, Sampling
 from fushap_lib.scoring.scorer import Price, Scorer
 from fushap_lib.scoring.trees.readers import read_forest
@@ -105,6 +105,8 @@ class _Choice:
         self.expected = self.model.predict(self.mixtures)
         self.loss = make_loss(options.loss, self.model.classes is not None, self.expected.mean(axis=0))
         self.call_seconds = _CALL_SECONDS
+        if not libraries.kind(model):
+            self.notes += check_row_by_row(self.model.predict, self.mixtures, self.expected)
         self.cut = self._checked_cut()
 
     def path(self) -> Path:
@@ -211,28 +213,30 @@ class _Choice:
             return None
         plan = TreePlan(forest, self.players, self.loss)
         self.call_seconds, size = plan.call_seconds, len(self.background)
+        if not plan.feasible:
+            return None
         calls = min(self._enumeration_calls(), 10**200) * self.rows
         if not self.options.exact:
             calls = min(calls, self._sampling_calls())
             affordable = int(calls * self.call_seconds / (3 * plan.background_seconds))
             size = min(size, max(affordable, _POOL_ROWS))
         seconds = plan.setup_seconds + size * plan.background_seconds + self.rows * plan.row_seconds
-        if not plan.feasible or seconds > max(calls * self.call_seconds, _INSTANT_SECONDS):
+        if seconds > max(calls * self.call_seconds, _INSTANT_SECONDS):
             return None
         if self.options.exact:
             leaves = len(plan.leaves.node)
             self._demand(Price(lambda rows: f"{leaves:,} leaves × {rows:,} rows", plan.row_seconds), True)
         return Trees(plan, self.model, self._subsample(size))
 
-    def _predictor(self, cut: pipelines.Cut) -> Callable[[FloatArray, Columns], FloatArray]:
-        if len(cut.tail) > 1 or (network := forward_pass(cut.tail[0])) is None:
-            return cut.predictor()
+    def _direct(self, cut: pipelines.Cut) -> Callable[[FloatArray, Columns], FloatArray] | None:
+        if len(cut.tail) > 1 or (call := direct_call(cut.tail[0])) is None:
+            return None
 
         def predict(matrix: FloatArray, columns: Columns) -> FloatArray:
-            return self.model.predict_with(network, matrix.T, columns)
+            return self.model.checked(call(matrix.T), matrix.shape[1])
 
-        trusted = self._reproduces(predict(cut.matrix(self.mixtures), self.model.columns), 0, "layers")
-        return predict if trusted else cut.predictor()
+        trusted = self._reproduces(predict(cut.matrix(self.mixtures), self.model.columns), 0, "parts")
+        return predict if trusted else None
 
     def _game(self) -> Game:
         model, cut = self.model, self.cut
@@ -256,6 +260,6 @@ class _Choice:
                 "Absent features were drawn given the present ones, by a sampler fitted on the background. "
                 "The error of that fit is not in the intervals."
             )
-        call = model.predict_matrix if cut is None else self._predictor(cut)
-        threads = libraries.gains_from_threads(model.source)
-        return Game(model, encode, call, matrix, owners, self.players, removal, threads)
+        direct = None if cut is None else self._direct(cut)
+        call = direct or (model.predict_matrix if cut is None else cut.predictor())
+        return Game(model, encode, call, matrix, owners, self.players, removal, threads=direct is not None)

@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from scipy import special
 
@@ -45,23 +44,6 @@ def steps(model: Any) -> list[Any]:
         return [model]
     parts = [step for _, step in model.steps if step is not None and not isinstance(step, str)]
     return [inner for step in parts for inner in steps(step)]
-
-
-def gains_from_threads(model: Any) -> bool:
-    """Whether to call a model from several threads. Boosters have their own; users' code may be unsafe."""
-    last = steps(model)[-1]
-    if library(last) != "sklearn" or not kind(last) or kind(last).startswith("HistGradientBoosting"):
-        return False
-    parts = [part for step in steps(model) for part in (step, *_parameters(step))]
-    return not any((callable(part) or hasattr(part, "fit")) and not _is_sklearns(part) for part in parts)
-
-
-def _parameters(step: Any) -> Iterable[Any]:
-    return step.get_params(deep=True).values() if kind(step) else ()
-
-
-def _is_sklearns(part: Any) -> bool:
-    return isinstance(part, np.ufunc | type) or (library(part) == "sklearn" and bool(kind(part)))
 
 
 def booster(model: Any) -> Any:
@@ -214,6 +196,22 @@ def _members(model: Any) -> list[Any]:
 
 def native_levels(model: Any, names: Sequence[str], categories: frozenset[str]) -> dict[str, list[Any]]:
     """The levels of the pandas categories that XGBoost or LightGBM was trained on, in their order."""
+    *head, last = steps(model)
+    if library(last) not in ("xgboost", "lightgbm") or any(
+        kind(step) != "ColumnTransformer" for step in head
+    ):
+        return {}
+    if not head:
+        return _stored_levels(last, names, categories)
+    # A column that passes through a ColumnTransformer keeps its name, behind a prefix.
+    passed = [
+        name if name in names else name.split("__", len(head))[-1] for name in model_features(last) or ()
+    ]
+    stored = _stored_levels(last, passed, categories) if passed else {}
+    return {name: levels for name, levels in stored.items() if name in names}
+
+
+def _stored_levels(model: Any, names: Sequence[str], categories: frozenset[str]) -> dict[str, list[Any]]:
     trained = booster(model)
     if library(model) == "xgboost":
         if "c" not in (trained.feature_types or ()):

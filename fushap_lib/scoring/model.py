@@ -1,5 +1,6 @@
 """Any model behind one call, with the columns that it needs and checks on what it returns."""
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,6 +20,11 @@ _BATCH = 65_536
 _ROUNDING = 1e-3  # probabilities may come in half precision, or rounded for a file
 
 
+# One call at a time: a user's code may be unsafe on threads, and scikit-learn's ensembles would race to
+# reset the process's warning filters.
+_calling = threading.RLock()
+
+
 class Model:
     """Predictions have one column for a regression, and the probabilities of `classes[1:]` otherwise.
 
@@ -36,7 +42,8 @@ class Model:
         names = (*self.inputs, *(name for name in schema.features if name not in self.inputs))
         self.columns = Columns(names, _levels(model, self.inputs, sample, schema)).including(sample)
         first = self.columns.matrix(sample.iloc[np.arange(11) % len(sample)])
-        width = self._numbers(self._call, self.table(first, self.columns), self.columns).shape[1]
+        returned = self.guarded(self._call, self.table(first, self.columns), self.columns)
+        width = _numbers(returned, first.shape[1]).shape[1]
         self.classes = _classes(model, width, probabilities, options)
 
     @property
@@ -70,7 +77,11 @@ class Model:
 
     def predict_with(self, call: Callable[[Any], Any], table: Any, columns: Columns) -> FloatArray:
         """The checked predictions of the model, or of its last steps."""
-        output = self._numbers(call, table, columns)
+        return self.checked(self.guarded(call, table, columns), len(table))
+
+    def checked(self, returned: Any, rows: int) -> FloatArray:
+        """What the model returned, as predictions."""
+        output = _numbers(returned, rows)
         if output.shape[1] not in _widths(self.classes):
             raise ModelError(
                 f"The model returned {output.shape[1]} columns for some rows and another number for others. "
@@ -82,7 +93,7 @@ class Model:
         """Call a part of the model. The text of its exception may quote a row, so it is not repeated."""
         try:
             # A forest's own threads would add up its trees in any order, and change the last digits.
-            with parallel_config(backend="sequential"):
+            with _calling, parallel_config(backend="sequential"):
                 return call(table)
         except (FushapError, MemoryError):
             raise
@@ -90,29 +101,35 @@ class Model:
             advice = _advice(error, table, columns)
             raise ModelError(f"The model raised {type(error).__name__} while predicting. {advice}") from error
 
-    def _numbers(self, call: Callable[[Any], Any], table: Any, columns: Columns) -> FloatArray:
-        rows = len(table)
-        returned = self.guarded(call, table, columns)
-        try:
-            output = np.asarray(returned, dtype=np.float64)
-        except (TypeError, ValueError):
-            raise ModelError(
-                "The model returned something other than numbers. A classifier must return probabilities, "
-                "not labels."
-            ) from None
-        if output.ndim not in (1, 2) or len(output) != rows or not output.size:
-            raise ModelError(
-                f"The model returned the wrong shape: {output.shape} for {rows:,} rows. It must return one "
-                "number for each row, or one probability for each row and class."
-            )
-        output = output.reshape(rows, -1)
-        if not np.isfinite(output).all():
-            raise ModelError(
-                f"The model returned NaN or infinity for {(~np.isfinite(output)).any(axis=1).sum():,} of "
-                f"{rows:,} rows. It must predict for every mixture of two rows' features, and for the gaps "
-                "of 'nullable' ones."
-            )
-        return output
+
+def _numbers(returned: Any, rows: int) -> FloatArray:
+    if isinstance(returned, pd.Series | pd.DataFrame) and _is_shuffled(returned.index):
+        returned = returned.sort_index()
+    try:
+        output = np.asarray(returned, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ModelError(
+            "The model returned something other than numbers. A classifier must return probabilities, "
+            "not labels."
+        ) from None
+    if output.ndim not in (1, 2) or len(output) != rows or not output.size:
+        raise ModelError(
+            f"The model returned the wrong shape: {output.shape} for {rows:,} rows. It must return one "
+            "number for each row, or one probability for each row and class."
+        )
+    output = output.reshape(rows, -1)
+    if not np.isfinite(output).all():
+        raise ModelError(
+            f"The model returned NaN or infinity for {(~np.isfinite(output)).any(axis=1).sum():,} of "
+            f"{rows:,} rows. It must predict for every mixture of two rows' features, and for the gaps "
+            "of 'nullable' ones."
+        )
+    return output
+
+
+def _is_shuffled(index: pd.Index) -> bool:
+    """Whether an index holds the rows' positions in another order, as after sorting or grouping."""
+    return not index.is_monotonic_increasing and index.sort_values().equals(pd.RangeIndex(len(index)))
 
 
 def _inputs(model: Any, own: tuple[str, ...] | None, schema: Schema) -> tuple[str, ...]:
@@ -135,18 +152,15 @@ def _inputs(model: Any, own: tuple[str, ...] | None, schema: Schema) -> tuple[st
 
 def _levels(model: Any, inputs: Sequence[str], sample: pd.DataFrame, schema: Schema) -> dict[str, Levels]:
     """Each category's levels as the model learned them, if it tells, and else as the background has them."""
-    first = libraries.steps(model)[0]
-    boosted = libraries.library(first) in ("xgboost", "lightgbm")
-    if boosted:
-        trained = libraries.native_levels(first, inputs, schema.categories)
-    else:
-        trained = libraries.encoder_levels(model, libraries.model_features(model) or inputs)
+    boosted = libraries.library(libraries.steps(model)[0]) in ("xgboost", "lightgbm")
+    native = libraries.native_levels(model, inputs, schema.categories)
+    trained = libraries.encoder_levels(model, libraries.model_features(model) or inputs) | native
     levels = {}
     for name in schema.features:
         known = tuple(plain(level) for level in trained.get(name, ()) if not pd.isna(level))
         dtype = sample[name].dtype
         categorical = isinstance(dtype, pd.CategoricalDtype)
-        if boosted and known:
+        if name in native:
             levels[name] = Levels(name, known, "category", len(known))
         elif name not in schema.categories and not any(isinstance(level, str) for level in known):
             continue

@@ -129,7 +129,9 @@ class Scorer:
         with progress(len(features)) as advance:
             for span in spans(len(features), chunk):
                 known = None if outcome is None else outcome[span]
-                table = features.iloc[span].assign(**self.stand_ins)
+                table = features.iloc[span]
+                for name, value in self.stand_ins.items():
+                    table[name] = value
                 terms = self.path.shapley(Request(table, known, rng, effort, advance))
                 # A model's arithmetic can round the same row differently at another place in a batch.
                 terms[np.abs(terms) < _ROUNDING * np.abs(terms).max(axis=1, keepdims=True)] = 0

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -18,6 +19,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _QUIET_SECONDS = 2
+_advance: ContextVar[Callable[[float], object]] = ContextVar("advance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +71,19 @@ def spans(count: int, size: int) -> list[slice]:
 
 @contextmanager
 def progress(rows: int) -> Iterator[Callable[[float], object]]:
-    """A bar on standard error, if someone is watching it and the work takes a while."""
-    if not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
+    """A bar on standard error, if someone is watching it and the work takes a while.
+
+    Rows that are scored within the block advance this bar, and open none of their own.
+    """
+    if (outer := _advance.get(None)) is not None:
+        yield outer
+    elif "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
+        layout = "Scoring rows: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+        with tqdm(total=rows, delay=_QUIET_SECONDS, leave=False, bar_format=layout) as bar:
+            token = _advance.set(lambda done: bar.update(min(done, rows - bar.n)))
+            try:
+                yield _advance.get()
+            finally:
+                _advance.reset(token)
+    else:
         yield lambda done: None
-        return
-    layout = "Scoring rows: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
-    with tqdm(total=rows, delay=_QUIET_SECONDS, leave=False, bar_format=layout) as bar:
-        yield lambda done: bar.update(min(done, rows - bar.n))

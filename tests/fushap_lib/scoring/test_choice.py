@@ -9,6 +9,7 @@ from sklearn.ensemble import ExtraTreesClassifier, ExtraTreesRegressor, Gradient
 from sklearn.linear_model import Ridge
 
 from fushap_lib import OptionError
+from fushap_lib.scoring import progress
 from tests.fushap_lib.scoring import plain
 from tests.fushap_lib.scoring.plain import build
 
@@ -62,7 +63,7 @@ def test_hopeless_exact_scores_are_refused_before_any_work(features, cost):
     calls = []
     with pytest.raises(OptionError, match=rf"{cost} model calls \(2\^{features} coalitions"):
         build(lambda t: calls.append(len(t)) or first(t), wide(100, features)[0], exact=True, rows=300)
-    assert sum(calls) < 200
+    assert sum(calls) < 300
 
 
 def test_the_cost_of_exact_scores_counts_all_rows():
@@ -79,7 +80,10 @@ def test_progress_shows_on_a_terminal_only(terminal, monkeypatch):
     monkeypatch.setattr("sys.stderr", stream)
     monkeypatch.setattr("fushap_lib.scoring.work._QUIET_SECONDS", 0)
     table, y = plain.numbers(50)
-    plain.score(first, table, y, table)
+    with progress(100):
+        plain.score(first, table, y, table)
+        plain.score(first, table, y, table)
+    assert stream.getvalue().count(" 0%") == terminal
     assert ("Scoring rows" in stream.getvalue()) == terminal
 
 

@@ -128,6 +128,7 @@ def quoting(t):
         (quoting, {}, "raised ValueError while predicting"),
         (lambda t: t["secret"], {}, "need other features than the study names"),
         (lambda t: t["a"].where(t["a"] < 1), {}, "returned NaN or infinity"),
+        (lambda t: t["a"] / t["a"].abs().sum(), {}, "changes with the other rows"),
         (lambda t: 1.0, {}, "wrong shape"),
         (lambda t: np.zeros(3), {}, "wrong shape"),
         (lambda t: np.zeros((len(t), 2, 2)), {}, "wrong shape"),
@@ -174,6 +175,16 @@ def test_a_feature_that_the_model_does_not_take_scores_zero_with_a_note():
     scores, scorer = score(Ridge().fit(TABLE[["c", "a"]], Y), TABLE, Y, TABLE, features=["a", "b", "c"])
     assert scores.any(axis=0).tolist() == [True, False, True]
     assert scorer.notes == ("The model does not take 'b'.",)
+
+
+def test_predictions_that_come_back_sorted_are_put_in_the_rows_order():
+    scores, _ = score(lambda t: chance(t).sort_values(), TABLE, Y, TABLE, exact=True)
+    assert_same(scores, enumerate_scores(chance, TABLE, Y, TABLE))
+
+
+def test_a_random_model_is_noted():
+    rng = np.random.default_rng(0)
+    assert "are random" in build(lambda t: t["a"] + rng.normal(size=len(t)), TABLE)[0].notes[0]
 
 
 def test_lightgbm_features_keep_their_spaces():

@@ -7,7 +7,12 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sklearn.ensemble import GradientBoostingRegressor, RandomForestClassifier, RandomForestRegressor
+from sklearn.ensemble import (
+    BaggingRegressor,
+    GradientBoostingRegressor,
+    RandomForestClassifier,
+    RandomForestRegressor,
+)
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.neighbors import KNeighborsRegressor
 
@@ -154,9 +159,11 @@ def test_other_losses_do_not_split():
         (RandomForestRegressor(8, max_depth=5, random_state=0, n_jobs=2), {"loss": "absolute_error"}),
         (RandomForestRegressor(8, max_depth=5, random_state=0, n_jobs=2), {"coalitions": 12}),
         (RandomForestRegressor(8, max_depth=5, random_state=0, n_jobs=2), {"removal": "conditional"}),
+        (BaggingRegressor(KNeighborsRegressor(), 2, random_state=0), {}),
         (PoissonRegressor(), {"loss": "absolute_error"}),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_the_number_of_cores_and_callers_changes_no_byte(model, options, monkeypatch):
     table, y = plain.numbers(701)
     model.fit(table, np.exp(y / 3))

@@ -141,9 +141,9 @@ def test_a_histogram_booster_may_split_on_an_encoders_codes():
 )
 def test_categories_may_pass_through_to_a_booster(last):
     table, y = plain.mixed(200)
-    table = table.astype(dict.fromkeys(WORDS, "category"))
+    text, table = table, table.astype(dict.fromkeys(WORDS, "category"))
     head = columns("passthrough", pre.StandardScaler()).set_output(transform="pandas")
-    check(make_pipeline(head, last).fit(table, y), table, y, "enumeration", tolerance=2e-5)
+    check(make_pipeline(head, last).fit(table, y), table, y, "enumeration", given=text, tolerance=2e-5)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -1,4 +1,4 @@
-"""scikit-learn's neural networks, evaluated in blocks that stay in the processor's cache."""
+"""scikit-learn's networks and forests without their wrappers: quicker, and safe on several threads."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,10 +21,25 @@ _ACTIVATIONS: dict[str, Callable[[FloatArray], Any]] = {
 }
 
 
-def forward_pass(model: Any) -> Callable[[FloatArray], FloatArray] | None:
-    """The network as a function of (rows, columns) arrays, or None if the model is no such network."""
-    if libraries.kind(model) not in ("MLPRegressor", "MLPClassifier"):
-        return None
+def direct_call(model: Any) -> Callable[[FloatArray], FloatArray] | None:
+    """The model as a function of (rows, columns) arrays, or None if it is neither of the two."""
+    if libraries.kind(model).startswith(("RandomForest", "ExtraTrees")):
+        return _forest(model)
+    return _network(model) if libraries.kind(model).startswith("MLP") else None
+
+
+def _forest(model: Any) -> Callable[[FloatArray], FloatArray]:
+    calls = [getattr(tree, "predict_proba", tree.predict) for tree in model.estimators_]
+
+    def predict(rows: FloatArray) -> FloatArray:
+        single = np.ascontiguousarray(rows, dtype=np.float32)
+        return np.asarray(sum(call(single, check_input=False) for call in calls) / len(calls))
+
+    return predict
+
+
+def _network(model: Any) -> Callable[[FloatArray], FloatArray] | None:
+    """Evaluated in blocks that stay in the processor's cache."""
     names = [model.activation] * (len(model.coefs_) - 1) + [model.out_activation_]
     if not _ACTIVATIONS.keys() >= set(names):
         return None
