@@ -11,7 +11,7 @@ from fushap_lib.errors import DataError
 from fushap_lib.learners.imputation import impute_chained, impute_mean
 from fushap_lib.options import POOLING_METHODS, Options
 from fushap_lib.schema import Schema
-from fushap_lib.scoring import Scorer, encode_outcome, make_scorer
+from fushap_lib.scoring import Scorer, encode_outcome, make_scorer, progress
 from fushap_lib.seeds import generator
 from fushap_lib.site import Site, pool
 from fushap_lib.steps.population import check_enough_rows, population, with_role
@@ -31,6 +31,10 @@ class Chunk:
     site: str
     start: int
     stop: int
+
+    @property
+    def rows(self) -> int:
+        return self.stop - self.start
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,7 +59,9 @@ class RowScores:
 def row_scores(model: object, sites: Sequence[Site], schema: Schema, options: Options) -> RowScores:
     """Score every chunk. `sites` needs the partial sites only under the methods that pool their rows."""
     scorer = prepare_scorer(model, sites, schema, options)
-    return join_chunks([score_chunk(scorer, c, sites, schema, options) for c in plan_chunks(sites, options)])
+    chunks = plan_chunks(sites, options)
+    with progress(sum(chunk.rows for chunk in chunks)):
+        return join_chunks([score_chunk(scorer, chunk, sites, schema, options) for chunk in chunks])
 
 
 def plan_chunks(sites: Sequence[Site], options: Options) -> list[Chunk]:
@@ -76,7 +82,7 @@ def plan_chunks(sites: Sequence[Site], options: Options) -> list[Chunk]:
 @one_blas_thread()
 def prepare_scorer(model: object, sites: Sequence[Site], schema: Schema, options: Options) -> Scorer:
     """The game on the population's background. Every process that prepares it gets the same one."""
-    rows = sum(chunk.stop - chunk.start for chunk in plan_chunks(sites, options))
+    rows = sum(chunk.rows for chunk in plan_chunks(sites, options))
     absent = _not_common(sites, schema) if options.method == "complete_case" else ()
     scorer = make_scorer(model, population(sites).features, schema, options, absent=absent, rows=rows)
     scorer.check_cost(rows)
