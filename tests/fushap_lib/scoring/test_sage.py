@@ -30,7 +30,7 @@ def test_the_table_is_the_mean_of_the_row_scores_in_the_users_order():
 
 
 def test_sampled_values_come_within_a_percent_or_so_and_follow_the_seed():
-    table, y = plain.numbers(120, "abcdef")
+    table, y = plain.numbers(140, "abcdef")
     first, again, other = (sage_values(curved, table.assign(y=y), outcome="y", seed=s) for s in (0, 0, 1))
     expected = plain.enumerate_scores(curved, table, y, table).mean()
     assert first.scoring.path == "sampling"
