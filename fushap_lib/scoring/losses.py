@@ -142,7 +142,7 @@ def _absolute_error(outcomes: Any, predictions: FloatArray) -> FloatArray:
 
 
 def _log_terms(probabilities: FloatArray) -> FloatArray:
-    terms = np.log(probabilities.clip(FLOOR))
+    terms: FloatArray = np.log(probabilities.clip(FLOOR))
     terms[..., 1:] -= terms[..., :1]
     return terms
 
