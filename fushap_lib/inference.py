@@ -66,7 +66,7 @@ def total_gain(values: pd.Series, covariance: pd.DataFrame, freedom: float = np.
 
 
 def _std_errors(covariance: FloatArray) -> FloatArray:
-    return np.sqrt(np.diag(covariance).clip(0))
+    return np.asarray(np.sqrt(np.diag(covariance).clip(0)))
 
 
 def _aligned(covariance: pd.DataFrame, index: pd.Index) -> FloatArray:

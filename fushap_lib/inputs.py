@@ -1,6 +1,7 @@
 """From the tables that a caller passes to a schema and sites."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -9,7 +10,7 @@ from fushap_lib.options import suggestion
 from fushap_lib.schema import Schema
 from fushap_lib.site import Role, is_category
 
-Tables = pd.DataFrame | Mapping[str, pd.DataFrame]
+Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 
 
 def infer_schema(

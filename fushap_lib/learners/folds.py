@@ -13,7 +13,10 @@ class Folds:
 
     def __init__(self, rows: int, clusters: pd.Series | None, rng: np.random.Generator) -> None:
         self._rng = rng
-        codes, self._clusters = (np.arange(rows), None) if clusters is None else pd.factorize(clusters)
+        self._clusters: pd.Index | None = None
+        codes = np.arange(rows)
+        if clusters is not None:
+            codes, self._clusters = pd.factorize(clusters)
         self._fold_of = rng.permutation(int(codes.max()) + 1) % FOLDS
         self.training: IntArray = self._fold_of[codes]
 

@@ -23,7 +23,7 @@ def impute_mean(rows: pd.DataFrame, complete: pd.DataFrame, schema: Schema) -> p
 
 
 def impute_chained(rows: pd.DataFrame, complete: pd.DataFrame, schema: Schema) -> pd.DataFrame:
-    """Chained equations (MICE), one imputation at the conditional means. A category takes its likeliest level."""
+    """Chained equations (MICE), once, at the conditional means. A category takes its likeliest level."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.experimental import enable_iterative_imputer  # noqa: F401
     from sklearn.impute import IterativeImputer

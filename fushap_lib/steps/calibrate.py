@@ -21,6 +21,8 @@ _PAPER_RIDGE = 0.1  # of the mean diagonal
 _RIDGE = 1e-3
 # A site's own estimate of its variance counts for half when it rests on this many rows.
 _TRUSTED_UNITS = 500
+# A site this many times further above its expected variance than the others says nothing about theirs.
+_WILD = 20
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,7 +54,8 @@ class _System:
         players = np.flatnonzero(varies(self.shared[:, 0, 0]))
         if not len(sites) or not len(players):
             return delta, 0.0
-        block = np.ix_(players, [0, *(sites + 1)], [0, *(sites + 1)])
+        terms = np.append(0, sites + 1)
+        block = np.ix_(players, terms, terms)
         v, identity, spread = self.shared[block], np.eye(len(sites)), 0.0
         d, own, expected = (table[np.ix_(players, sites)] for table in (self.d, self.own, self.expected))
         if self.between is None:
@@ -132,8 +135,11 @@ def _system(first: Preliminary, fused: list[ControlVariate], options: Options) -
 
 def _smoothed(own: FloatArray, expected: FloatArray, units: FloatArray) -> FloatArray:
     """Small sites' variances, pulled to what is expected of them: else δ favours sites calm by chance."""
-    total = (expected @ units)[:, None]
-    pooled = expected * (own @ units)[:, None] / np.where(total > 0, total, 1)
+    ratios = own / np.where(expected > 0, expected, np.inf)
+    typical = np.quantile(ratios, 0.5, axis=1, method="lower", keepdims=True)
+    counted = units * (ratios <= _WILD * typical)
+    total = (expected * counted).sum(axis=1, keepdims=True)
+    pooled = expected * (own * counted).sum(axis=1, keepdims=True) / np.where(total > 0, total, 1)
     return np.asarray((units * own + _TRUSTED_UNITS * pooled) / (units + _TRUSTED_UNITS))
 
 
