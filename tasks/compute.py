@@ -1,6 +1,7 @@
 """The library's steps, from stored artifacts to the files of a new one. An audit can redo them."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from fushap_lib import steps
 from fushap_lib.options import Options
@@ -42,13 +43,16 @@ def files_of_chunk(job: Job, index: int) -> dict[str, Content]:
     """One chunk of `row_scores`. A process prepares the scorer for its first, and keeps it."""
     bench = Workbench(job)
 
-    def prepare() -> tuple[list[Site], Options, Scorer]:
+    def prepare() -> tuple[list[Site], Options, Scorer, list[str]]:
+        doubts: list[str] = []
+        loaded = model.load(job.setting, doubts.append)
         sites, options = bench.sites(), _scoring_options(bench)
-        return sites, options, steps.prepare_scorer(model.load(job.setting), sites, bench.schema, options)
+        return sites, options, steps.prepare_scorer(loaded, sites, bench.schema, options), doubts
 
-    sites, options, scorer = keep(job.key, prepare)
+    sites, options, scorer, doubts = keep(job.key, prepare)
     chunk = steps.plan_chunks(sites, options)[index]
-    return encode(steps.score_chunk(scorer, chunk, sites, bench.schema, options))
+    scores = steps.score_chunk(scorer, chunk, sites, bench.schema, options)
+    return encode(_warning_of(doubts if index == 0 else [], scores))
 
 
 def files_of_chunks(chunks: Sequence[Callable[[], dict[str, bytes]]]) -> dict[str, Content]:
@@ -66,9 +70,14 @@ def _density_ratio(bench: Workbench) -> steps.Weights:
 
 
 def _row_scores(bench: Workbench) -> steps.RowScores:
-    return steps.row_scores(
-        model.load(bench.job.setting), bench.sites(), bench.schema, _scoring_options(bench)
-    )
+    doubts: list[str] = []
+    loaded = model.load(bench.job.setting, doubts.append)
+    return _warning_of(doubts, steps.row_scores(loaded, bench.sites(), bench.schema, _scoring_options(bench)))
+
+
+def _warning_of(doubts: list[str], scores: steps.RowScores) -> steps.RowScores:
+    """What loading the model warned of belongs in the result: a run shows no Python warning."""
+    return replace(scores, warnings=(*doubts, *scores.warnings))
 
 
 def _preliminary(bench: Workbench) -> steps.Preliminary:

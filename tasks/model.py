@@ -1,6 +1,7 @@
 """The study's model and loss function: their stored copies, their hashes, and the model's features."""
 
 import os
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from fushap_lib.errors import ModelError
 from tasks.errors import PipelineError
 from tasks.hashes import has_hash, hash_bytes, hash_code, hash_json
 from tasks.manifest import Manifest, StoredModel
-from tasks.model_files import function_source, load_model
+from tasks.model_files import Warn, function_source, load_model
 from tasks.plan import Job, Setting
 from tasks.store import Store
 from tasks.validate import hash_delivery
@@ -50,14 +51,14 @@ def copy_of(store: Store, model: StoredModel) -> Path:
     return store.folder(MODEL, model.sha256) / model.file
 
 
-def load(setting: Setting) -> object:
+def load(setting: Setting, warn: Warn = warnings.warn) -> object:
     """The very model that the keys hash."""
     study, model = setting.study, setting.model
     assert model is not None
     if model.function is not None:
         return _load_function(setting, model, study.model.trusted)
     return load_model(
-        path=_file(setting, model), function=None, trusted=study.model.trusted, folder=study.folder
+        path=_file(setting, model), function=None, trusted=study.model.trusted, folder=study.folder, warn=warn
     )
 
 

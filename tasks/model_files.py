@@ -23,12 +23,16 @@ _TRUST = "If you trust its author, set 'trusted: true' under 'model' in the stud
 
 _installed_sources: dict[str, bytes] = {}  # as they were when last run
 
+Warn = Callable[[str], None]
+
 
 class UntrustedModelError(ModelError):
     """Loading the model could run code, and the study does not say that it is trusted."""
 
 
-def load_model(*, path: Path | None, function: str | None, trusted: bool, folder: Path) -> object:
+def load_model(
+    *, path: Path | None, function: str | None, trusted: bool, folder: Path, warn: Warn = warnings.warn
+) -> object:
     """The model in a skops, XGBoost, LightGBM, joblib or pickle file, or the function `module:name`.
 
     A file's format is told by its content. Modules are looked for in `folder`, the study's, or installed.
@@ -47,13 +51,13 @@ def load_model(*, path: Path | None, function: str | None, trusted: bool, folder
     if re.match(rb"tree\r?\nversion=", start):
         return _load_lightgbm(path)
     if start.startswith(b"PK\x03\x04"):
-        return _rebuild(path, folder, lambda: _load_skops(path, trusted))
+        return _rebuild(path, folder, lambda: _load_skops(path, trusted), warn)
     if start.startswith(_PICKLE_STARTS):
         if not trusted:
             raise UntrustedModelError(
                 f"{path.name} is a pickle or joblib file, and loading one can run any code. {_TRUST}"
             )
-        return _rebuild(path, folder, lambda: import_module("joblib").load(path))
+        return _rebuild(path, folder, lambda: import_module("joblib").load(path), warn)
     raise ModelError(
         f"{path.name} is not a skops, XGBoost (JSON or UBJSON), LightGBM, joblib or pickle file. Save the "
         "model in one of those formats, or wrap it in a function."
@@ -123,7 +127,7 @@ def _load_skops(path: Path, trusted: bool) -> object:
     return skops.io.load(path, trusted=unknown)
 
 
-def _rebuild(path: Path, folder: Path, load: Callable[[], object]) -> object:
+def _rebuild(path: Path, folder: Path, load: Callable[[], object], warn: Warn) -> object:
     """Load a file of Python objects, which only the library versions that saved it are sure to understand."""
     failure = None
     with StudyModules(folder).importable(), warnings.catch_warnings(record=True) as caught:
@@ -142,7 +146,7 @@ def _rebuild(path: Path, folder: Path, load: Callable[[], object]) -> object:
                 f"{fact} Its predictions could be wrong. Train and save it again with this version, or run: "
                 f"pip install scikit-learn=={saved}"
             ) from failure
-        warnings.warn(fact, stacklevel=3)
+        warn(fact)
     if isinstance(failure, ModuleNotFoundError):
         raise _lacking(path.name, failure) from failure
     if failure is not None:

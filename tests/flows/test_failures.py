@@ -7,7 +7,9 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import joblib
 import pytest
+import sklearn
 
 from data_contracts.errors import StudyError
 from tasks.manifest import FormatError, read_manifest
@@ -153,3 +155,17 @@ def test_a_run_whose_latest_json_cannot_be_written_is_recorded_as_failed(publish
     assert "The disk is full" in run.manifest.problems[0].message
     assert read_manifest(run.directory).status == "failed"
     assert latest(published) == first
+
+
+@pytest.mark.parametrize("spread", [False, True])
+def test_a_model_of_another_patch_version_publishes_with_a_warning(study_folder, monkeypatch, spread):
+    path = study_folder.root / "model.joblib"
+    model = joblib.load(path)
+    with monkeypatch.context() as patch:
+        patch.setattr("sklearn.base.__version__", ".".join([*sklearn.__version__.split(".")[:2], "99"]))
+        joblib.dump(model, path)
+
+    run = study_folder.run(runner=InProcess(spread))
+
+    assert run.manifest.status == "published"
+    assert any("another version of scikit-learn" in warning for warning in run.manifest.warnings)
