@@ -75,7 +75,7 @@ def draw(found: Mapping[str, Floats], deltas: list[float], truth: Floats, path: 
 
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = records.parse(__doc__, argv)
-    found = records.replicate("experiment3", partial(replication, arguments.quick), METHODS, 50, arguments)
+    found = records.replicate("experiment3", partial(replication, arguments.quick), METHODS, 30, arguments)
     if arguments.only:
         return
     deltas, truth = _deltas(arguments.quick), simulate("I").truth.to_numpy()

@@ -1,6 +1,7 @@
 """Replications, recorded by group of methods, and the paper's measures of them with Monte Carlo errors."""
 
 import argparse
+import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
@@ -77,4 +78,6 @@ def measures(estimates: Floats, truth: Floats, single_site: Floats, scale: float
 
 
 def show(title: str, rows: Sequence[Record]) -> None:
-    print(f"{title}\n\n{runner.markdown(rows)}\n")
+    # A measure that never varies still has a standard error of rounding's size.
+    table = re.sub(r"± [\d.]+e-1\d", "± 0", runner.markdown(rows))
+    print(f"{title}\n\n{table}\n")

@@ -1,4 +1,4 @@
-"""Other readings of Algorithm 1. Each changes one open choice, or one source of error."""
+"""Other readings of Algorithm 1. Each changes an open choice, or adds a source of error."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -32,19 +32,20 @@ def estimates(study: Study, seed: int, *, simulated: bool) -> Iterator[tuple[str
         }
         return _fuse(study, scores, {n: replace(weights[n], weights=found[n]) for n in found}, options)
 
-    def rescored(fresh: bool) -> Floats:
+    def rescored(fresh: bool) -> steps.RowScores:
         table = _naive_scores(study, np.random.default_rng([seed, 1]), fresh=fresh)
-        return _fuse(study, replace(scores, scores=table[list(study.schema.players)]), weights, options)
+        return replace(scores, scores=table[list(study.schema.players)])
 
     yield "as built", _fuse(study, scores, weights, options)
     yield "GradientBoostingClassifier", reweighted(lambda site: _classic_ratio(study, site))
     smooth = replace(options, method="orthogonal")
     yield "smooth weights", reweighted(lambda site: study.weights(site, smooth).weights)
     yield ("exact weights", reweighted(_exact_ratio)) if simulated else ("no weights", reweighted(_ones))
-    yield "regress the other influence", _fuse(study, scores, weights, options, other_influence=True)
     yield "no screen", _fuse(study, scores, weights, replace(options, screen=False))
-    yield "300 coalitions, 30 rows for each", rescored(fresh=True)
-    yield "300 coalitions, 30 rows for all", rescored(fresh=False)
+    yield "unweighted influence", _fuse(study, scores, weights, options, unweighted=True)
+    yield "30 rows for each coalition", _fuse(study, noisy := rescored(fresh=True), weights, options)
+    yield "both of those", _fuse(study, noisy, weights, options, unweighted=True)
+    yield "30 rows for all coalitions", _fuse(study, rescored(fresh=False), weights, options)
 
 
 def _fuse(
@@ -53,10 +54,11 @@ def _fuse(
     weights: Mapping[str, steps.Weights],
     options: Options,
     *,
-    other_influence: bool = False,
+    unweighted: bool = False,
 ) -> Floats:
+    """The control variates predict w·s − φ, or with `unweighted`, s − φ."""
     first = steps.preliminary(study.sites, weights, scores, study.schema, options)
-    if other_influence:
+    if unweighted:
         first = replace(first, influence=scores.scores - first.estimates["value"].to_numpy())
     variates = [
         steps.control_variates(s, weights[s.name], first, study.schema, options) for s in study.partial

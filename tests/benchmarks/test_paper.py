@@ -107,6 +107,6 @@ def test_each_variant_changes_only_the_methods_that_it_should(quick, data_folder
         same = table[["single_site", "weighted"]] == table.loc["as built", ["single_site", "weighted"]]
         assert same.loc["no screen"].all()
         assert same.loc["smooth weights"].tolist() == [True, False]
-        assert not same.loc["300 coalitions, 30 rows for all"].any()
+        assert not same.loc["30 rows for all coalitions"].any()
     assert references.loc["paper", "target's rows"] == stations.loc["as built", "paper"]
     assert expected.loc["I", "variance"] == pytest.approx(0.088, rel=0.25)
