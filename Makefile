@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
+# Tests run side by side, where OpenMP's idle threads would spin against each other.
+export OMP_WAIT_POLICY ?= passive
+
 .PHONY: demo test test-slow lint
 
 demo: $(INSTALLED)

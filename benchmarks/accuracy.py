@@ -45,10 +45,10 @@ def cases(data: Path | None) -> dict[str, tuple[Draw, int]]:
             "NHANES": (real_designs.nhanes, 100),
             "Beijing": (real_designs.beijing, 100),
             "Beijing backwards": (partial(real_designs.beijing, backwards=True), 50),
-            "Stroke trial": (real_designs.stroke, 50),
         }
         for name, (draw, count) in real.items():
             found |= {f"{name}, {kind}": (partial(draw, data, kind), count) for kind in ("linear", "boosted")}
+        found["Stroke trial, linear"] = (partial(real_designs.stroke, data), 50)
     return found
 
 

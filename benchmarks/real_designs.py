@@ -4,14 +4,14 @@ The truth is the mean row score of the target's population with its real outcome
 sees. It comes from `sage_values`, whose paths the tests hold to plain enumeration.
 """
 
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.compose import make_column_selector, make_column_transformer
-from sklearn.ensemble import GradientBoostingClassifier, GradientBoostingRegressor
+from sklearn.ensemble import GradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
@@ -19,15 +19,12 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from benchmarks import datasets
 from fushap_lib import Consortium, sage_values
 
+_REGRESSORS = {"linear": LinearRegression, "boosted": partial(GradientBoostingRegressor, random_state=0)}
 _SPLIT_DAY = "2015-03-01"
 _STROKE_BLOCKS = [["RSBP", "RDELAY"], ["STYPE", "RVISINF"], ["RDEF3", "SEX"]]
 
 
-def _fit(kind: str, rows: pd.DataFrame, features: list[str]) -> Any:
-    if rows["y"].nunique() == 2:
-        last = LogisticRegression() if kind == "linear" else GradientBoostingClassifier(random_state=0)
-    else:
-        last = LinearRegression() if kind == "linear" else GradientBoostingRegressor(random_state=0)
+def _fit(last: Any, rows: pd.DataFrame, features: list[str]) -> Any:
     words = make_column_selector(dtype_exclude="number")
     if not words(rows[features]):
         return last.fit(rows[features], rows["y"])
@@ -56,7 +53,7 @@ def _consortium(
 @cache
 def _nhanes(folder: Path, kind: str) -> tuple[Any, pd.DataFrame, pd.Series]:
     table = _standardised(datasets.nhanes(folder), datasets.NHANES_OUTCOME).sample(frac=1, random_state=0)
-    model, population = _fit(kind, table[:4000], datasets.NHANES_FEATURES), table[4000:]
+    model, population = _fit(_REGRESSORS[kind](), table[:4000], datasets.NHANES_FEATURES), table[4000:]
     return model, population, _truth(model, population)
 
 
@@ -83,7 +80,7 @@ def nhanes(folder: Path, kind: str, seed: int) -> Consortium:
 def _beijing(folder: Path, kind: str, backwards: bool) -> tuple[Any, pd.DataFrame]:
     table = _standardised(datasets.beijing(folder), datasets.BEIJING_OUTCOME)
     training = (table["day"] < _SPLIT_DAY) != backwards
-    return _fit(kind, table[training], datasets.BEIJING_FEATURES), table[~training]
+    return _fit(_REGRESSORS[kind](), table[training], datasets.BEIJING_FEATURES), table[~training]
 
 
 def beijing(folder: Path, kind: str, seed: int, *, backwards: bool = False) -> Consortium:
@@ -93,16 +90,16 @@ def beijing(folder: Path, kind: str, seed: int, *, backwards: bool = False) -> C
 
 
 @cache
-def _stroke(folder: Path, kind: str) -> tuple[Any, pd.DataFrame]:
+def _stroke(folder: Path) -> tuple[Any, pd.DataFrame]:
     table = datasets.stroke(folder).rename(columns={datasets.STROKE_OUTCOME: "y"})
     sizes = table.groupby("COUNTRY")["y"].transform("size")
     held_out = (table["COUNTRY"] != "UK") & (sizes >= 400)
-    return _fit(kind, table[~held_out], datasets.STROKE_FEATURES), table[held_out]
+    return _fit(LogisticRegression(), table[~held_out], datasets.STROKE_FEATURES), table[held_out]
 
 
-def stroke(folder: Path, kind: str, seed: int) -> Consortium:
-    """Countries of 400 patients or more in random roles, with a classifier trained on the UK and the rest."""
-    model, patients = _stroke(folder, kind)
+def stroke(folder: Path, seed: int) -> Consortium:
+    """Countries of 400 patients or more in random roles, with a logistic model of the UK and the rest."""
+    model, patients = _stroke(folder)
     return _random_roles(model, patients, "COUNTRY", _STROKE_BLOCKS, seed)
 
 
