@@ -109,7 +109,7 @@ def variance_rows(application: Application, trials: int) -> list[Record]:
 
 def _show_simulations(arguments: argparse.Namespace) -> None:
     work = partial(simulated, arguments.quick)
-    found = records.stacked(runner.replicate("paper-causes-simulated", work, 20, arguments))
+    found = records.stacked(runner.replicate("paper-causes-simulated", work, 30, arguments))
     for design in _DESIGNS:
         rows = _variant_rows(found, design, simulate(design).truth.to_numpy())
         records.show(f"MSE on Model {design}, {len(found['seed'])} replications", rows)
