@@ -5,11 +5,13 @@ import os
 import resource
 import time
 import warnings
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from math import comb
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import joblib
 import numpy as np
@@ -21,24 +23,25 @@ from sklearn.neural_network import MLPRegressor
 
 import fushap_lib
 from benchmarks import datasets
-from benchmarks.runner import markdown
+from benchmarks.runner import Record, markdown
+from fushap_lib.arrays import FloatArray
 
 ROWS, BACKGROUND = 300, 128
 
 
-def timed(work, clock=time.perf_counter):
+def timed(work: Callable[[], Any], clock: Callable[[], float] = time.perf_counter) -> tuple[Any, float]:
     """The result, and the seconds that it took."""
     start = clock()
     return work(), clock() - start
 
 
-def fit(model, table, outcome):
+def fit(model: Any, table: pd.DataFrame, outcome: str) -> Any:
     """Fit on arrays, which is what the peer passes."""
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         return model.fit(table.drop(columns=outcome).to_numpy(), table[outcome].to_numpy())
 
 
-def enumerate_values(model, rows, y, background):
+def enumerate_values(model: Any, rows: FloatArray, y: FloatArray, background: FloatArray) -> FloatArray:
     """SAGE values by their definition, with no code of the library's."""
     players = rows.shape[1]
     values = np.zeros(players)
@@ -54,7 +57,7 @@ def enumerate_values(model, rows, y, background):
     return values
 
 
-def beijing(arguments):
+def beijing(arguments: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """Standardised training rows, rows of the held-out station, and a background."""
     days = datasets.beijing(arguments.data)
     table = days[[*datasets.BEIJING_FEATURES[: 4 if arguments.quick else None], datasets.BEIJING_OUTCOME]]
@@ -64,7 +67,7 @@ def beijing(arguments):
     return training, rows, training.sample(16 if arguments.quick else BACKGROUND, random_state=0)
 
 
-def beside_the_peer(arguments):
+def beside_the_peer(arguments: argparse.Namespace) -> Iterator[Record]:
     training, rows, background = beijing(arguments)
     trees = 10 if arguments.quick else 100
     models = {
@@ -77,7 +80,7 @@ def beside_the_peer(arguments):
         yield {"Model": name, **race(fitted, rows, background, arguments)}
 
 
-def race(model, rows, background, arguments):
+def race(model: Any, rows: pd.DataFrame, background: pd.DataFrame, arguments: argparse.Namespace) -> Record:
     import sage
 
     outcome = datasets.BEIJING_OUTCOME
@@ -85,14 +88,14 @@ def race(model, rows, background, arguments):
     others = background.drop(columns=outcome).to_numpy()
     truth = arguments.cache(enumerate_values)(model, x, y, others)
 
-    def ours(seed):
+    def ours(seed: int) -> fushap_lib.SageResult:
         return fushap_lib.sage_values(model, rows, outcome=outcome, background=background, seed=seed)
 
-    def peer():
+    def peer() -> FloatArray:
         estimator = sage.PermutationEstimator(sage.MarginalImputer(model, others), "mse", random_state=0)
         return estimator(x, y, bar=False).values
 
-    def error(values):
+    def error(values: FloatArray) -> float:
         return np.linalg.norm(values - truth) / np.linalg.norm(truth)
 
     ours(0)  # compiles
@@ -112,7 +115,9 @@ def race(model, rows, background, arguments):
     }
 
 
-def hard_cases(arguments):
+def hard_cases(
+    arguments: argparse.Namespace,
+) -> Iterator[tuple[str, Any, pd.DataFrame, str, pd.DataFrame, str]]:
     """Name, unfitted model, training rows, outcome, rows to score and loss."""
     trees, step = (3, 50) if arguments.quick else (100, 1)
     training, rows, _ = beijing(arguments)
@@ -130,7 +135,7 @@ def hard_cases(arguments):
     yield "Linear, 200 features", Ridge(), wide[ROWS:], "y", wide[:ROWS:step], "squared_error"
 
 
-def beside_the_other_path(arguments):
+def beside_the_other_path(arguments: argparse.Namespace) -> Iterator[Record]:
     for name, model, training, outcome, rows, loss in hard_cases(arguments):
         fitted = arguments.cache(fit)(model, training, outcome)
         background = training.sample(BACKGROUND, random_state=0)
@@ -138,7 +143,7 @@ def beside_the_other_path(arguments):
         yield {"Case": name, "Loss": loss, **compare_paths(fitted, rows, settings)}
 
 
-def compare_paths(model, rows, settings):
+def compare_paths(model: Any, rows: pd.DataFrame, settings: dict[str, Any]) -> Record:
     """A function always takes the general path, and `exact` never does."""
     predict = getattr(model, "predict_proba", model.predict)
     cpu = partial(timed, clock=time.process_time)
@@ -158,7 +163,7 @@ def compare_paths(model, rows, settings):
     return {"Chosen": chosen.scoring.path, "CPU seconds": f"{seconds:.2f}", "Other path, CPU seconds": other}
 
 
-def as_rows_grow(arguments):
+def as_rows_grow(arguments: argparse.Namespace) -> Iterator[Record]:
     for kind in ("linear", "boosting", "function"):
         for rows in (2000,) if arguments.quick else (100_000, 1_000_000):
             # A process of its own, so that the peak is this run's.
@@ -166,13 +171,13 @@ def as_rows_grow(arguments):
                 yield pool.submit(one_size, kind, rows).result()
 
 
-def one_size(kind, rows):
+def one_size(kind: str, rows: int) -> Record:
     rng = np.random.default_rng(0)
 
-    def draw(count):
+    def draw(count: int) -> pd.DataFrame:
         return pd.DataFrame(rng.normal(size=(count, 20)), copy=False).add_prefix("x")
 
-    def truth(table):
+    def truth(table: pd.DataFrame) -> pd.Series:
         return table["x0"] * table["x1"] + table.to_numpy() @ np.linspace(0, 1, 20)
 
     complete, target = draw(1000), draw(rows)
@@ -195,7 +200,7 @@ def one_size(kind, rows):
 PARTS = {"peer": beside_the_peer, "choice": beside_the_other_path, "scale": as_rows_grow}
 
 
-def main(argv=None):
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS, help="one part instead of all")
     parser.add_argument("--quick", action="store_true", help="small models and tables, to see that it runs")

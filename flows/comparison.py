@@ -13,7 +13,7 @@ from data_contracts.validation import Delivery, validate_site
 from fushap_lib import steps
 from fushap_lib.errors import FushapError, OptionError
 from fushap_lib.estimation import fuse
-from fushap_lib.options import Loss, Options
+from fushap_lib.options import SAME_SCORES, Loss, Options
 from fushap_lib.scoring import model_features
 from fushap_lib.site import make_site
 from tasks.errors import describe, show_if_debugging
@@ -22,9 +22,6 @@ from tasks.model_files import UntrustedModelError, load_model
 from tasks.plan import options_of, schema_of
 from tasks.publish import plain_rows
 from tasks.validate import problems_of
-
-# These methods differ only after the rows are scored.
-SAME_SCORES = {"paper": "single_site", "weighted": "single_site", "per_site": "impute_mean"}
 
 
 class Attempt(Record):

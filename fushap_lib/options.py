@@ -12,6 +12,8 @@ FUSING_METHODS = ("orthogonal", "paper")
 # These score the partial sites' own rows, so `row_scores` reads those sites too.
 POOLING_METHODS = ("impute_mean", "impute_mice", "per_site", "complete_case")
 METHODS = (*FUSING_METHODS, "single_site", "weighted", *POOLING_METHODS)
+# These methods differ only after the rows are scored.
+SAME_SCORES = {"paper": "single_site", "weighted": "single_site", "per_site": "impute_mean"}
 LOSSES = ("squared_error", "log_loss", "absolute_error")
 REMOVALS = ("marginal", "conditional")
 CALIBRATIONS = ("per_site", "per_feature")

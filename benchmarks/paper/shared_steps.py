@@ -11,10 +11,9 @@ import joblib
 import pandas as pd
 
 from benchmarks.paper.reference import Floats
-from flows.comparison import SAME_SCORES
 from fushap_lib import Consortium, steps
 from fushap_lib.inputs import infer_schema, name_tables
-from fushap_lib.options import FUSING_METHODS, STEP_OPTIONS, Options
+from fushap_lib.options import FUSING_METHODS, SAME_SCORES, STEP_OPTIONS, Options
 from fushap_lib.result import Result
 from fushap_lib.scoring import model_features
 from fushap_lib.site import Site, make_site

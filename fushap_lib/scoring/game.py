@@ -73,7 +73,8 @@ class Game:
     @property
     def batch(self) -> int:
         """How many rows the model gets at once."""
-        return min(_BATCH_CALLS, _BATCH_ENTRIES // len(self.owners))
+        # Threads hand the interpreter's lock back and forth with every batch, so theirs are larger.
+        return min(_BATCH_CALLS * (4 if self.threads else 1), _BATCH_ENTRIES // len(self.owners))
 
     @property
     def whole(self) -> bool:
