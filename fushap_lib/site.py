@@ -67,23 +67,26 @@ def make_site(
     extras = ([] if role == "target" else [outcome]) + ([] if cluster is None else [cluster])
     _check_columns(name, table, [*([] if role == "partial" else schema.features), *extras], schema)
     recorded = _recorded(table, schema) if role == "partial" else list(schema.features)
-    required = [column for column in recorded if column not in schema.nullable] + extras
-    gaps = table[list(dict.fromkeys(required))].isna()
-    usable = ~gaps.any(axis=1).to_numpy()
+    columns = {column: table[column] for column in recorded + extras}
+    gaps = {c: pd.isna(columns[c].array) for c in columns if c in extras or c not in schema.nullable}
+    usable = ~np.any([np.zeros(len(table), dtype=bool), *gaps.values()], axis=0)
     if not usable.any():
-        cause = (
-            f"'{gaps.sum().idxmax()}' has gaps in {gaps.sum().max():,} rows" if len(table) else "it is empty"
-        )
+        cause = "it is empty"
+        if len(table):
+            worst = max(gaps, key=lambda column: gaps[column].sum())
+            cause = f"'{worst}' has gaps in {gaps[worst].sum():,} rows"
         raise DataError(
             f"{name}: no row is usable: {cause}. If the model takes gaps, declare them 'nullable'."
         )
-    kept = table[list(dict.fromkeys(recorded + extras))]
-    kept = (kept if usable.all() else kept[usable]).reset_index(drop=True)
+    index = pd.RangeIndex(usable.sum())
+    kept = {c: (column if len(index) == len(table) else column[usable]) for c, column in columns.items()}
+    for column in kept.values():
+        column.index = index  # of our own Series, not of the caller's table
     features = {c: kept[c] if c in schema.categories else _numbers(name, kept[c]) for c in recorded}
     return Site(
         name,
         role,
-        pd.DataFrame(features, index=kept.index, copy=False),
+        pd.DataFrame(features, index=index, copy=False),
         outcome=None if role == "target" else kept[outcome],
         clusters=None if cluster is None else as_text(kept[cluster]),
         align_on=None if align_on is None else _alignment_set(name, align_on, recorded, schema),

@@ -149,3 +149,11 @@ def test_unusable_tables_are_refused_without_a_value(change, message):
 def test_wrong_options_are_refused(options, message):
     with pytest.raises(OptionError, match=message):
         run(SITES, **options)
+
+
+def test_the_callers_tables_are_left_as_they_were():
+    complete = SITES["complete"].set_axis(range(500, 620))
+    before = complete.copy(deep=True)
+    run(SITES | {"complete": complete})
+    pd.testing.assert_frame_equal(complete, before)
+    pd.testing.assert_series_equal(complete["a"], before["a"])
