@@ -8,7 +8,7 @@ import pandas as pd
 
 from fushap_lib.learners.basis import Basis
 from fushap_lib.schema import Schema
-from fushap_lib.site import as_text
+from fushap_lib.site import as_text, level_shares
 
 
 def impute_mean(rows: pd.DataFrame, complete: pd.DataFrame, schema: Schema) -> pd.DataFrame:
@@ -49,18 +49,16 @@ def impute_chained(rows: pd.DataFrame, complete: pd.DataFrame, schema: Schema) -
     return filled[list(schema.features)]
 
 
-def _commonest_first(column: pd.Series) -> pd.Index:
-    return as_text(column).value_counts().sort_index().sort_values(ascending=False, kind="stable").index
-
-
 def _as_numbers(column: pd.Series, category: bool) -> Any:
     if not category:
         return column.to_numpy(dtype=float)[:, None]
-    return (as_text(column).to_numpy()[:, None] == _commonest_first(column).to_numpy()).astype(float)
+    return (as_text(column).to_numpy()[:, None] == np.array(list(level_shares(column)), dtype=object)).astype(
+        float
+    )
 
 
 def _levels(column: pd.Series, places: Any, index: pd.Index) -> pd.Series:
     """The levels at `places` in the order of frequency, in the column's own type."""
     text = as_text(column).to_numpy()
-    examples = np.array([np.argmax(text == level) for level in _commonest_first(column)])
+    examples = np.array([np.argmax(text == level) for level in level_shares(column)])
     return column.iloc[examples[places]].set_axis(index)
