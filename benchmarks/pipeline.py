@@ -22,8 +22,8 @@ import psutil
 
 from flows.simulated import write_consortium
 from fushap_lib import simulate
-from tasks.manifest import Manifest
-from tasks.store import Store
+from tasks.store.folder import Store
+from tasks.store.manifest import Manifest
 
 RESULTS = Path(__file__).parent / "results" / "pipeline.json"
 FUSHAP = Path(sys.executable).with_name("fushap")

@@ -11,12 +11,12 @@ from data_contracts.study import Study
 from tasks import STEPS, steps
 from tasks.errors import UsageError
 from tasks.ledger import Ledger
-from tasks.manifest import Manifest, read_manifest
 from tasks.memory import forget
 from tasks.outcome import Outcome, attempt, label
 from tasks.plan import Job, StepId, plan, publish_job
 from tasks.publish import publish, record_failure
-from tasks.store import Store
+from tasks.store.folder import Store
+from tasks.store.manifest import Manifest, read_manifest
 from tasks.validate import validate
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal
 
-from data_contracts.compare import compare_sites
-from data_contracts.discover import default_features
+from data_contracts.checks.across_sites import compare_sites
+from data_contracts.checks.discover import default_features
+from data_contracts.checks.validation import Delivery, validate_site
 from data_contracts.errors import StudyError
 from data_contracts.study import LossFunction, Study
-from data_contracts.validation import Delivery, validate_site
 from fushap_lib import steps
 from fushap_lib.errors import FushapError, OptionError
 from fushap_lib.estimation import fuse
@@ -17,10 +17,10 @@ from fushap_lib.options import SAME_SCORES, Loss, Options
 from fushap_lib.scoring import model_features
 from fushap_lib.site import make_site
 from tasks.errors import describe, show_if_debugging
-from tasks.manifest import Attribution, Problem, Record, Verdict
-from tasks.model_files import UntrustedModelError, load_model
+from tasks.model.files import UntrustedModelError, load_model
 from tasks.plan import options_of, schema_of
 from tasks.publish import plain_rows
+from tasks.store.manifest import Attribution, Problem, Record, Verdict
 from tasks.validate import problems_of
 
 

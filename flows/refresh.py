@@ -20,7 +20,7 @@ from flows.runners import open_runner
 from flows.server import wait_for_records
 from fushap_lib.errors import OptionError
 from tasks.errors import PipelineError, UsageError, describe, show_if_debugging
-from tasks.manifest import Manifest
+from tasks.store.manifest import Manifest
 
 
 @dataclass(frozen=True)

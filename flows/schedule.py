@@ -17,7 +17,7 @@ from pydantic import ValidationError
 
 from flows.refresh import prefect_name, refresh
 from tasks.errors import UsageError
-from tasks.hashes import hash_json
+from tasks.store.hashes import hash_json
 
 
 def parse_schedule(cron: str, timezone: str) -> CronSchedule:

@@ -5,7 +5,7 @@ from importlib import import_module
 from pathlib import Path
 
 from data_contracts.study import Study
-from tasks.store import Store
+from tasks.store.folder import Store
 from tasks.validate import hash_delivery
 
 
@@ -17,8 +17,8 @@ def warm_up(study: Study, out: Path) -> None:
             r.site: r.inputs.get("files") for r in (latest.steps if latest else ()) if r.step == "validate"
         }
         if any(before.get(site) != hash_delivery(study, site) for site in study.sites):
-            import_module("data_contracts.validation")
-            import_module("data_contracts.suite").warm_up()
+            import_module("data_contracts.checks.validation")
+            import_module("data_contracts.checks.suite").warm_up()
             import_module("tasks.compute")
             import_module("tasks.report.published")
         elif study.model.function is not None:

@@ -8,11 +8,11 @@ from fushap_lib.options import Options
 from fushap_lib.result import Result
 from fushap_lib.scoring import Scorer
 from fushap_lib.site import Site
-from tasks import model
-from tasks.codec import decode, encode
 from tasks.memory import keep
+from tasks.model import copies as model
 from tasks.plan import Job, options_of
-from tasks.store import Content
+from tasks.store.codec import decode, encode
+from tasks.store.folder import Content
 from tasks.workbench import Workbench
 
 

@@ -7,12 +7,12 @@ from typing import TypeVar
 from data_contracts.errors import StudyError
 from data_contracts.report import SiteReport
 from data_contracts.study import Study
-from tasks import model
-from tasks.hashes import versions
-from tasks.manifest import Manifest, Problem, RunStatus, StepRecord
+from tasks.model import copies as model
 from tasks.outcome import Outcome, failure
 from tasks.plan import StepId, plan
-from tasks.store import Store
+from tasks.store.folder import Store
+from tasks.store.hashes import versions
+from tasks.store.manifest import Manifest, Problem, RunStatus, StepRecord
 from tasks.validate import last_written
 
 T = TypeVar("T")

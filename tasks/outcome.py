@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from data_contracts.report import SiteReport
 from fushap_lib.errors import OptionError
 from tasks.errors import PipelineError, describe, show_if_debugging
-from tasks.manifest import Problem, StepRecord
-from tasks.model_files import UntrustedModelError
+from tasks.model.files import UntrustedModelError
+from tasks.store.manifest import Problem, StepRecord
 
 # What a network file system or a busy machine reports, and may not report a moment later.
 _PASSING = (

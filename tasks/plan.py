@@ -11,9 +11,9 @@ from data_contracts.study import LossFunction, Study
 from fushap_lib.options import POOLING_METHODS, STEP_OPTIONS, Loss, Options
 from fushap_lib.schema import Schema
 from tasks.errors import PipelineError
-from tasks.hashes import hash_code, hash_json
-from tasks.manifest import StepRecord, StoredModel, Upstream
-from tasks.store import Artifact, Store
+from tasks.store.folder import Artifact, Store
+from tasks.store.hashes import hash_code, hash_json
+from tasks.store.manifest import StepRecord, StoredModel, Upstream
 
 StepId = tuple[str, str | None]  # the step, and the site if it runs per site
 

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tasks import report
-from tasks.hashes import hash_file
 from tasks.ledger import Ledger
-from tasks.manifest import Attribution, Manifest, StepRecord, StoredFile, Verdict
 from tasks.outcome import Outcome
 from tasks.plan import Job
-from tasks.store import Artifact, digest_of
+from tasks.store.folder import Artifact, digest_of
+from tasks.store.hashes import hash_file
+from tasks.store.manifest import Attribution, Manifest, StepRecord, StoredFile, Verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 def publish(job: Job, ledger: Ledger) -> Outcome:
     if record := standing_publication(job, ledger.previous):
         return Outcome(record.model_copy(update={"status": "cached"}))
-    from data_contracts.compare import compare_sites
+    from data_contracts.checks.across_sites import compare_sites
     from tasks.compute import result_of
     from tasks.workbench import Validated, Workbench
 

@@ -5,13 +5,14 @@ from datetime import UTC, datetime
 from typing import Literal
 
 from data_contracts.study import Study, site_files
-from tasks import model, steps
+from tasks import steps
 from tasks.ledger import delivery_times, overdue
-from tasks.manifest import Manifest, StepRecord
+from tasks.model import copies as model
 from tasks.outcome import label
 from tasks.plan import Job, StepId, plan, publish_job
 from tasks.publish import standing_publication
-from tasks.store import Store
+from tasks.store.folder import Store
+from tasks.store.manifest import Manifest, StepRecord
 from tasks.validate import validate_job
 
 _CHANGES = {

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
-from tasks import model
 from tasks.errors import PipelineError
-from tasks.hashes import hash_code
-from tasks.manifest import StepRecord
+from tasks.model import copies as model
 from tasks.outcome import Outcome
 from tasks.plan import Job, Setting, StepId, hash_settings
+from tasks.store.hashes import hash_code
+from tasks.store.manifest import StepRecord
 
 CHUNKS = "chunks"  # in artifacts/, the finished parts of a `row_scores` that is not yet whole
 

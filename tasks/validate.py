@@ -4,12 +4,13 @@ import json
 from pathlib import Path
 
 from data_contracts.report import SiteReport
-from data_contracts.study import Study, contract_settings, relative_name, site_files
-from tasks.hashes import hash_code, hash_file, hash_json
-from tasks.manifest import Problem
+from data_contracts.study import Study, contract_settings, site_files
+from data_contracts.study.loading import relative_name
 from tasks.outcome import Outcome, PassingError
 from tasks.plan import Job, Setting
-from tasks.store import Artifact, Content
+from tasks.store.folder import Artifact, Content
+from tasks.store.hashes import hash_code, hash_file, hash_json
+from tasks.store.manifest import Problem
 
 REPORT = "report.json"
 
@@ -23,9 +24,9 @@ def validate(setting: Setting, site: str, force: bool = False) -> Outcome:
     with job.importing():
         import pandas as pd
 
-        from data_contracts.suite import warm_up
-        from data_contracts.validation import validate_site
-        from tasks import codec
+        from data_contracts.checks.suite import warm_up
+        from data_contracts.checks.validation import validate_site
+        from tasks.store import codec
         from tasks.workbench import Validated
 
         warm_up()

@@ -9,9 +9,9 @@ import pandas as pd
 from fushap_lib.options import Options
 from fushap_lib.schema import Schema
 from fushap_lib.site import Site, make_site, pool
-from tasks.codec import decode
 from tasks.memory import keep
 from tasks.plan import Job, options_of, schema_of
+from tasks.store.codec import decode
 
 T = TypeVar("T")
 

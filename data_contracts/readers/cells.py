@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from data_contracts import limits
 from data_contracts.errors import UnreadableError
 from data_contracts.report import Note
-from data_contracts.settings import Reading
+from data_contracts.study.settings import Reading
 from data_contracts.words import fold, tidy
 
 Floats = NDArray[np.float64]

@@ -11,8 +11,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
+from data_contracts.checks.validation import validate_site
 from data_contracts.study import load_study
-from data_contracts.validation import validate_site
 
 STUDY = Path(__file__).with_name("study.yaml")
 FILES = [f"processed.{name}.data" for name in ("cleveland", "hungarian", "switzerland", "va")]

@@ -132,7 +132,7 @@ def _explain(error: Exception) -> tuple[list[str], int]:
 def _fail(messages: list[str], status: int, as_json: bool) -> int:
     print(*messages, sep="\n", file=sys.stderr)
     if as_json:
-        from tasks.manifest import Problem, failure_summary
+        from tasks.store.manifest import Problem, failure_summary
 
         print_json(failure_summary([Problem(message=message) for message in messages]))
     return status

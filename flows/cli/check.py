@@ -36,15 +36,15 @@ def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> N
 
 def study_with_features(path: Path, sites: Sequence[str]) -> Study:
     """The study, for commands that have no model to ask for the features."""
-    from data_contracts.contract import contract_for
     from data_contracts.study import load_study
+    from data_contracts.study.contract import contract_for
 
     study = load_study(path)
     for site in sites:
         contract_for(study, site)  # refuses an unknown name before any file is read
     if study.features:
         return study
-    from data_contracts.discover import default_features
+    from data_contracts.checks.discover import default_features
 
     terminal.log("The study lists no features, so the complete site's columns stand in for the model's own.")
     return study.with_features(default_features(study))
@@ -52,7 +52,7 @@ def study_with_features(path: Path, sites: Sequence[str]) -> Study:
 
 def _check(arguments: argparse.Namespace) -> int:
     study = study_with_features(arguments.study, arguments.site or ())
-    from data_contracts.compare import compare_sites
+    from data_contracts.checks.across_sites import compare_sites
 
     tables = _Tables(study, arguments.site or list(study.sites), arguments.show_values)
     across = compare_sites(study, tables)
@@ -78,7 +78,7 @@ class _Tables(Mapping[str, Any]):
         self.reports: dict[str, SiteReport] = {}
 
     def __getitem__(self, site: str) -> Any:
-        from data_contracts.validation import validate_site
+        from data_contracts.checks.validation import validate_site
 
         delivery = validate_site(self._study, site, show_values=self._show_values)
         self.reports[site] = delivery.report
@@ -92,8 +92,8 @@ class _Tables(Mapping[str, Any]):
 
 
 def _too_few_pooled(study: Study, reports: Sequence[SiteReport]) -> list[Problem]:
-    from data_contracts.contract import COMPLETE_ROWS
     from data_contracts.report import Problem
+    from data_contracts.study.contract import COMPLETE_ROWS
 
     rows = {report.site: report.rows for report in reports if report.role == "complete"}
     if list(rows) != study.sites_with("complete") or (total := sum(rows.values())) >= COMPLETE_ROWS:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from tasks.audit.diff import Diff, Move
-    from tasks.manifest import Verdict
+    from tasks.store.manifest import Verdict
 
 _EXAMPLES = """\
 examples:

@@ -14,7 +14,7 @@ from flows.cli import DONE, terminal
 from tasks.errors import UsageError
 
 if TYPE_CHECKING:
-    from data_contracts.draft import ModelFacts
+    from data_contracts.drafting.draft import ModelFacts
 
 _DESCRIPTION = """\
 Write a commented study file, with the roles, types, categories and missing blocks that the files show.
@@ -56,7 +56,7 @@ def _init(arguments: argparse.Namespace) -> int:
             f"{out} exists already.\n  Name another file with --out, or replace it with --force."
         )
     paths = _data_files(arguments.files)
-    from data_contracts.draft import draft_study
+    from data_contracts.drafting.draft import draft_study
 
     folder = out.parent.resolve()
     facts = _model_facts(arguments.model, arguments.trust, folder)
@@ -83,7 +83,7 @@ def _init(arguments: argparse.Namespace) -> int:
 
 def _data_files(patterns: list[str]) -> list[Path]:
     """Windows' shells leave patterns to the command."""
-    from data_contracts.study import matching_files
+    from data_contracts.study.loading import matching_files
 
     found = {pattern: sorted(matching_files(Path(), pattern)) for pattern in patterns}
     if absent := [pattern for pattern, paths in found.items() if not paths]:
@@ -93,10 +93,10 @@ def _data_files(patterns: list[str]) -> list[Path]:
 
 def _model_facts(given: str, trusted: bool, folder: Path) -> ModelFacts:
     """What the model says of its features and classes, if it may be loaded."""
-    from data_contracts.draft import ModelFacts
-    from data_contracts.settings import Model
+    from data_contracts.drafting.draft import ModelFacts
+    from data_contracts.study.settings import Model
     from fushap_lib.errors import ModelError
-    from tasks.model_files import UntrustedModelError, load_model
+    from tasks.model.files import UntrustedModelError, load_model
 
     path = None if re.fullmatch(r"[\w.]+:[\w.]+", given) and not Path(given).exists() else Path(given)
     name = (

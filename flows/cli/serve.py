@@ -35,7 +35,7 @@ def _handle(arguments: argparse.Namespace) -> int:
     from data_contracts.study import load_study
     from flows.cli import terminal
     from flows.server import Server
-    from tasks.store import Store
+    from tasks.store.folder import Store
 
     study = load_study(arguments.study)
     quiet_prefect(arguments.verbose)

@@ -12,8 +12,8 @@ from tasks import STEPS
 
 if TYPE_CHECKING:
     from tasks.audit.artifacts import ArtifactView, FileView
-    from tasks.manifest import Manifest
-    from tasks.store import Store
+    from tasks.store.folder import Store
+    from tasks.store.manifest import Manifest
 
 _EXAMPLES = """\
 examples:

@@ -39,8 +39,8 @@ def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> N
 
 
 def _spec(arguments: argparse.Namespace) -> int:
-    from data_contracts.contract import contract_for
-    from data_contracts.specification import HEADER, specify
+    from data_contracts.drafting.specification import HEADER, specify
+    from data_contracts.study.contract import contract_for
 
     study = study_with_features(arguments.study, [arguments.site])
     specification = specify(contract_for(study, arguments.site), study.name)
@@ -56,7 +56,7 @@ def _spec(arguments: argparse.Namespace) -> int:
 
 
 def _schema(arguments: argparse.Namespace) -> int:
-    from data_contracts.json_schema import json_schema
+    from data_contracts.study.json_schema import json_schema
 
     print(json_schema(), end="")
     return DONE

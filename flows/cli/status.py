@@ -35,7 +35,7 @@ def _handle(arguments: argparse.Namespace) -> int:
     from data_contracts.study import load_study
     from flows.cli import terminal
     from tasks.status import status
-    from tasks.store import Store
+    from tasks.store.folder import Store
 
     with printing_to_stderr(), warnings.catch_warnings(action="ignore"):
         found = status(load_study(arguments.study), Store(arguments.out))

@@ -9,9 +9,9 @@ from tasks.audit import folder
 from tasks.audit.erasures import erased_steps, read_erasures
 from tasks.audit.summaries import Column, columns_of, rows_of
 from tasks.errors import UsageError
-from tasks.hashes import has_hash
-from tasks.manifest import Manifest, Record, StepRecord, StepStatus, StoredFile, Upstream
-from tasks.store import Store
+from tasks.store.folder import Store
+from tasks.store.hashes import has_hash
+from tasks.store.manifest import Manifest, Record, StepRecord, StepStatus, StoredFile, Upstream
 
 # The tables whose rows are statistics of a whole site, beside every step's values.parquet.
 _STATISTICS = {

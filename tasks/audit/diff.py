@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
-from tasks.manifest import Attribution, Manifest, Record, Verdict
 from tasks.report.changes import Shift
+from tasks.store.manifest import Attribution, Manifest, Record, Verdict
 
 
 class InputChange(Record):

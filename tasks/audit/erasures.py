@@ -7,8 +7,8 @@ from datetime import datetime
 
 from tasks.audit.folder import stored_steps
 from tasks.errors import PipelineError
-from tasks.manifest import FORMAT, Manifest, Record, StepRecord, check_format
-from tasks.store import Store
+from tasks.store.folder import Store
+from tasks.store.manifest import FORMAT, Manifest, Record, StepRecord, check_format
 
 ERASURES = "erasures.json"
 

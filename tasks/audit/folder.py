@@ -6,9 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from tasks.errors import PipelineError, UsageError
-from tasks.hashes import hash_file
-from tasks.manifest import MANIFEST, FormatError, Manifest, StepRecord, check_format, read_manifest
-from tasks.store import CHECKSUMS, LATEST, Store
+from tasks.store.folder import CHECKSUMS, LATEST, Store
+from tasks.store.hashes import hash_file
+from tasks.store.manifest import MANIFEST, FormatError, Manifest, StepRecord, check_format, read_manifest
 
 RUN_ID = re.compile(r"\d{8}-\d{6}-\d{6}")
 

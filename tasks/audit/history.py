@@ -6,8 +6,8 @@ from typing import Literal
 
 from tasks.audit import folder
 from tasks.audit.erasures import read_erasures
-from tasks.manifest import Record, RunStatus
-from tasks.store import Store
+from tasks.store.folder import Store
+from tasks.store.manifest import Record, RunStatus
 
 
 class RunLine(Record):

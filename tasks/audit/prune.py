@@ -18,10 +18,10 @@ from tasks import STEPS
 from tasks.audit import folder
 from tasks.audit.erasures import Erasure, holding_rows, read_erasures, write_erasures
 from tasks.errors import PipelineError, UsageError
-from tasks.manifest import MANIFEST, Manifest, StepRecord
-from tasks.model import MODEL, copy_of
+from tasks.model.copies import MODEL, copy_of
 from tasks.steps import CHUNKS
-from tasks.store import ARTIFACT, LATEST, Store
+from tasks.store.folder import ARTIFACT, LATEST, Store
+from tasks.store.manifest import MANIFEST, Manifest, StepRecord
 from tasks.validate import REPORT
 
 _STAGING = ".staging"

@@ -15,19 +15,19 @@ from data_contracts.study import LossFunction, Model, Study
 from fushap_lib.arrays import FloatArray
 from tasks.audit import folder
 from tasks.audit.verify import Audit, Difference, Recomputed, difference
-from tasks.codec import decode_frame
 from tasks.compute import files_of, result_of
 from tasks.errors import UsageError, describe, show_if_debugging
-from tasks.hashes import hash_code, versions
-from tasks.manifest import MANIFEST, Attribution, Manifest, Record, StepRecord, Verdict
 from tasks.memory import forget
-from tasks.model import MODEL
-from tasks.model_files import UntrustedModelError
+from tasks.model.copies import MODEL
+from tasks.model.files import UntrustedModelError
 from tasks.outcome import label
 from tasks.plan import Job, Setting, StepId
 from tasks.publish import plain_rows
 from tasks.report.tables import site_table, write_tables
-from tasks.store import Store
+from tasks.store.codec import decode_frame
+from tasks.store.folder import Store
+from tasks.store.hashes import hash_code, versions
+from tasks.store.manifest import MANIFEST, Attribution, Manifest, Record, StepRecord, Verdict
 
 # Of a number, or of its column's typical size. Another processor rounds differently.
 TOLERANCE = 1e-6

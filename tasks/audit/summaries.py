@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from tasks.manifest import Record
 from tasks.report.disclosure import SMALLEST_COUNT
+from tasks.store.manifest import Record
 
 
 class Column(Record):

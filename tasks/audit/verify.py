@@ -8,11 +8,11 @@ from typing import Literal
 from tasks.audit import folder
 from tasks.audit.erasures import ERASURES, Erasure, erased_steps, read_erasures
 from tasks.errors import PipelineError
-from tasks.hashes import hash_file, hash_json
-from tasks.manifest import FORMAT, MANIFEST, FormatError, Manifest, StepRecord
-from tasks.model import copy_of
+from tasks.model.copies import copy_of
 from tasks.outcome import label
-from tasks.store import ARTIFACT, CHECKSUMS, LATEST, Artifact, Store, digest_of
+from tasks.store.folder import ARTIFACT, CHECKSUMS, LATEST, Artifact, Store, digest_of
+from tasks.store.hashes import hash_file, hash_json
+from tasks.store.manifest import FORMAT, MANIFEST, FormatError, Manifest, StepRecord
 
 Recomputed = Literal["identical", "close", "differs", "failed"]
 

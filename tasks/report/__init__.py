@@ -8,7 +8,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tasks.manifest import Manifest
+from tasks.store.manifest import Manifest
 
 if TYPE_CHECKING:
     from fushap_lib.result import Result

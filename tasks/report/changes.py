@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tasks.errors import PipelineError
-from tasks.manifest import Attribution, Manifest, read_manifest
+from tasks.store.manifest import Attribution, Manifest, read_manifest
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from data_contracts.words import counted
 from fushap_lib import display
 from fushap_lib.options import FUSING_METHODS, Options
 from fushap_lib.result import Result, Scoring
-from tasks.manifest import Manifest
 from tasks.report import settings
+from tasks.store.manifest import Manifest
 
 _SAGE = (
     "Covert I, Lundberg SM, Lee S-I. Understanding global feature contributions with additive importance "

@@ -10,8 +10,8 @@ from markupsafe import Markup
 
 from data_contracts.report import SiteReport
 from fushap_lib import display
-from tasks.manifest import Manifest
 from tasks.report import disclosure
+from tasks.store.manifest import Manifest
 
 _MONTHS = "January February March April May June July August September October November December"
 

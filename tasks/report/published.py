@@ -9,10 +9,10 @@ from markupsafe import Markup
 from fushap_lib import display
 from fushap_lib.options import FUSING_METHODS
 from fushap_lib.result import Result
-from tasks.manifest import Manifest
 from tasks.report import findings, methods, pages, settings
 from tasks.report.changes import changes_since
 from tasks.report.figures import PANEL_ROWS, Chart, for_page
+from tasks.store.manifest import Manifest
 
 # As many columns of values as fit a printed page.
 _SITES_COMPARED = 6

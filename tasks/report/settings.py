@@ -3,7 +3,7 @@
 from dataclasses import fields
 
 from fushap_lib.options import FUSING_METHODS, Options
-from tasks.manifest import Manifest
+from tasks.store.manifest import Manifest
 
 
 def outcome(manifest: Manifest) -> str:

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fushap_lib.result import Result
-from tasks.manifest import Manifest
 from tasks.report.disclosure import SMALLEST_COUNT
+from tasks.store.manifest import Manifest
 
 # Where a spreadsheet would begin a formula. Some locales split a line at semicolons, whatever the quotes.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\x00\"]*[-=+@－＝＋＠])")

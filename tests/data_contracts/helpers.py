@@ -10,8 +10,8 @@ import pandas as pd
 import pyreadstat
 import yaml
 
+from data_contracts.checks.validation import validate_site
 from data_contracts.study import load_study
-from data_contracts.validation import validate_site
 
 CITIES = ["Zürich", "New York", "São Paulo"]
 FEATURES = {

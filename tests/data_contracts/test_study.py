@@ -11,10 +11,9 @@ import jsonschema
 import pytest
 import yaml
 
-from data_contracts import settings
 from data_contracts.errors import StudyError
-from data_contracts.json_schema import json_schema
-from data_contracts.study import Study, contract_settings, load_study, site_files
+from data_contracts.study import Study, contract_settings, load_study, settings, site_files
+from data_contracts.study.json_schema import json_schema
 from fushap_lib import options
 from tests.data_contracts.helpers import write
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from data_contracts.discover import default_features
+from data_contracts.checks.discover import default_features
+from data_contracts.checks.validation import validate_site
 from data_contracts.errors import StudyError
 from data_contracts.report import SiteReport
 from data_contracts.study import load_study
-from data_contracts.validation import validate_site
 from tests.data_contracts.helpers import (
     FEATURES,
     deliver,

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from data_contracts.compare import compare_sites
-from data_contracts.sentinels import likely_sentinels
+from data_contracts.checks.across_sites import compare_sites
+from data_contracts.checks.sentinels import likely_sentinels
 from data_contracts.study import Study
 from tests.data_contracts.helpers import deliver, patients, with_cell
 

@@ -1,8 +1,8 @@
 import pandas as pd
 import pytest
 
+from data_contracts.checks.validation import validate_site
 from data_contracts.study import load_study
-from data_contracts.validation import validate_site
 from examples.ist import prepare
 
 

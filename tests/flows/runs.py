@@ -4,7 +4,7 @@ import joblib
 import pandas as pd
 
 import fushap_lib
-from tasks.store import Store
+from tasks.store.folder import Store
 
 LAST_TWO = {("calibrate", None), ("publish", None)}
 DAY = 86_400

@@ -8,8 +8,8 @@ import pytest
 
 from tasks import STEPS
 from tasks.errors import UsageError
-from tasks.hashes import hash_file
-from tasks.store import Store
+from tasks.store.folder import Store
+from tasks.store.hashes import hash_file
 from tests.fixtures.studies import InProcess, steps_with
 from tests.flows.runs import LAST_TWO, assert_same, estimate, latest, steps_of, use_function
 
@@ -95,7 +95,7 @@ def test_a_pickle_that_calls_a_module_beside_the_study_is_keyed_by_its_predictio
 
 
 def test_new_code_recomputes_its_steps(published, monkeypatch):
-    from tasks import hashes
+    from tasks.store import hashes
 
     monkeypatch.setattr(
         hashes, "_version", lambda name, real=hashes._version: "99" if name == "skops" else real(name)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tasks.store import Store
+from tasks.store.folder import Store
 from tests.fixtures.processes import free_port
 
 pytestmark = pytest.mark.slow

@@ -12,8 +12,8 @@ import pytest
 import sklearn
 
 from data_contracts.errors import StudyError
-from tasks.manifest import FormatError, read_manifest
-from tasks.store import Store
+from tasks.store.folder import Store
+from tasks.store.manifest import FormatError, read_manifest
 from tests.fixtures.studies import InProcess, steps_with
 from tests.flows.runs import DAY, LAST_TWO, assert_same, estimate, latest
 
@@ -79,7 +79,7 @@ def test_only_a_partial_site_can_be_excluded(published):
 
 
 def test_a_file_that_changes_while_it_is_read_is_noticed(study_folder, monkeypatch):
-    from data_contracts import validation
+    from data_contracts.checks import validation
 
     def read_and_get_overwritten(study, site, real=validation.validate_site):
         if site == "site1":

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from tasks import STEPS
-from tasks.store import Store, unsound_files
+from tasks.store.folder import Store, unsound_files
 from tests.fixtures.processes import free_port, wait_until_gone
 from tests.fixtures.studies import steps_with
 

@@ -86,7 +86,7 @@ def test_a_broken_contract_exits_with_3_and_is_not_retried(fushap, published, pr
 def test_a_passing_io_error_is_retried(fushap, published, prefect_api, monkeypatch):
     import errno
 
-    from tasks.store import Store
+    from tasks.store.folder import Store
 
     put, errors = Store.put, [OSError(errno.ESTALE, "Stale file handle")]
 

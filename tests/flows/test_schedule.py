@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from flows.cli import _parser
-from tasks.store import Store
+from tasks.store.folder import Store
 from tests.fixtures.processes import latest_run_id, post, wait_until_gone
 
 DEPLOYMENTS = Path(__file__).parents[2] / "deployments"

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from flows.simulated import write_consortium
 from fushap_lib import simulate
-from tasks.manifest import FORMAT
+from tasks.store.manifest import FORMAT
 from tests.fixtures.studies import StudyFolder
 from tests.tasks.audit.folders import command
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from tasks import STEPS
-from tasks.manifest import FORMAT
+from tasks.store.manifest import FORMAT
 from tests.fixtures.studies import StudyFolder
 from tests.tasks.audit.folders import command, named, run_ids, snapshot
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tasks.codec import decode, encode, encode_frame
+from tasks.store.codec import decode, encode, encode_frame
 
 
 @dataclass(frozen=True, eq=False)

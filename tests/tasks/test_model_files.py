@@ -14,7 +14,7 @@ from sklearn.linear_model import Ridge
 from sklearn.tree import DecisionTreeRegressor
 
 from fushap_lib import ModelError
-from tasks.model_files import UntrustedModelError, function_source, load_model
+from tasks.model.files import UntrustedModelError, function_source, load_model
 from tests.fushap_lib.scoring import plain
 
 TABLE, Y = plain.numbers(80)
@@ -219,6 +219,6 @@ def test_a_faulty_function_is_told_what_is_wrong(function, source, message, tmp_
 
 def test_importing_loads_nothing_heavy():
     code = (
-        "import sys, tasks.model_files; print({'numpy', 'sklearn', 'joblib', 'prefect'} & set(sys.modules))"
+        "import sys, tasks.model.files; print({'numpy', 'sklearn', 'joblib', 'prefect'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -6,7 +6,7 @@ import pytest
 
 from data_contracts.study import load_study
 from tasks.status import status
-from tasks.store import Store
+from tasks.store.folder import Store
 from tests.fixtures.studies import steps_with
 
 

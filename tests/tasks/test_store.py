@@ -3,7 +3,7 @@ import hashlib
 import pytest
 
 from tasks.errors import PipelineError, UsageError
-from tasks.store import Content, Store
+from tasks.store.folder import Content, Store
 
 FILES = {"table.parquet": Content(b"rows", rows=3), "report.json": Content(b"{}", aside=True)}
 

@@ -3,7 +3,7 @@ import shutil
 import pandas as pd
 import pytest
 
-from tasks.store import Content, Store
+from tasks.store.folder import Content, Store
 from tests.fixtures.studies import SITES, steps_with
 from tests.tasks.audit.folders import artifact_of, command, named, run_ids, snapshot
 

@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from tasks.audit.prune import prune_runs
-from tasks.store import Content, Store
+from tasks.store.folder import Content, Store
 from tests.fixtures.studies import steps_with
 from tests.tasks.audit.folders import artifact_of, command, forge, manifest_of, record_of, run_ids, snapshot
 

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from tasks.store import Content, Store
+from tasks.store.folder import Content, Store
 from tests.tasks.audit.folders import (
     artifact_of,
     command,

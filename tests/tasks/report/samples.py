@@ -8,7 +8,7 @@ import pandas as pd
 from data_contracts.report import Check, Problem, SiteReport
 from fushap_lib.inference import attribution_table, simultaneous_table, total_gain
 from fushap_lib.result import Result, Scoring
-from tasks.manifest import Attribution, Manifest, StepRecord, StoredModel, Verdict
+from tasks.store.manifest import Attribution, Manifest, StepRecord, StoredModel, Verdict
 
 VALUES = {"sex": 0.0102, "age": 0.0613, "sbp": 0.0305, "glucose": 0.0296, "height": -0.00031234567891}
 ODD_NAMES = [

@@ -1,5 +1,5 @@
-from tasks.manifest import Problem, StepRecord
 from tasks.report import write_failure_page
+from tasks.store.manifest import Problem, StepRecord
 from tests.tasks.report.reading import html_of, section
 from tests.tasks.report.samples import make_manifest, make_report
 

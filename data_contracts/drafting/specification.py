@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from data_contracts.contract import Contract, Term
+from data_contracts.study.contract import Contract, Term
 from data_contracts.words import percent, plain_number, spelled
 
 _ROLES = {

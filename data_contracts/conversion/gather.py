@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from data_contracts.contract import Contract, Rules, Term
-from data_contracts.convert import (
+from data_contracts.conversion.convert import (
     Converted,
     NumberColumn,
     convert_category,
@@ -18,13 +17,14 @@ from data_contracts.convert import (
     has_value,
     identifier,
 )
+from data_contracts.conversion.numerals import decimal_mark
 from data_contracts.errors import UnreadableError
-from data_contracts.matching import TRUTHS, Value, Vocabulary, as_number
-from data_contracts.numerals import decimal_mark
 from data_contracts.readers import read_file
 from data_contracts.readers.cells import Mask, RawColumn, RawTable, Request, from_cells
 from data_contracts.report import Note
-from data_contracts.settings import Reading
+from data_contracts.study.contract import Contract, Rules, Term
+from data_contracts.study.matching import TRUTHS, Value, Vocabulary, as_number
+from data_contracts.study.settings import Reading
 from data_contracts.words import counted, fold, listed, spelled, suggestion
 
 CATALOG = ".sas7bcat"

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fushap_lib.errors import ModelError
-from tasks.model_modules import StudyModules, find_in
+from tasks.model.modules import StudyModules, find_in
 
 # A pickle's first bytes, plain or as joblib compresses it.
 _PICKLE_STARTS = (

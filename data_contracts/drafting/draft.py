@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 import yaml
 
+from data_contracts.conversion.gather import typed_values
+from data_contracts.drafting.survey import Seen, Surveyed, spell_features, survey
 from data_contracts.errors import StudyError
-from data_contracts.gather import typed_values
-from data_contracts.matching import Value, Vocabulary
-from data_contracts.settings import Model, Role, Study
-from data_contracts.survey import Seen, Surveyed, spell_features, survey
+from data_contracts.study.matching import Value, Vocabulary
+from data_contracts.study.settings import Model, Role, Study
 from data_contracts.words import counted, fold, listed, percent, spelled, suggestion
 
 _MAX_INCOMPLETE = Study.model_fields["max_incomplete"].default

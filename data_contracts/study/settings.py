@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from data_contracts import fields
 from data_contracts.errors import StudyError
-from data_contracts.fields import Codes, Count, Duration, Name, Names, Number, Share, Values
+from data_contracts.study import fields
+from data_contracts.study.fields import Codes, Count, Duration, Name, Names, Number, Share, Values
 
 Role = Literal["complete", "partial", "target"]
 Method = Literal[
@@ -245,7 +245,7 @@ class Study(Settings):
 
     def with_features(self, features: Iterable[str] | Mapping[str, Feature]) -> Self:
         """The study with its features filled in. Plain names are numbers."""
-        from data_contracts.conflicts import find_conflicts
+        from data_contracts.study.conflicts import find_conflicts
 
         specs = features if isinstance(features, Mapping) else {str(name): Feature() for name in features}
         study = self.model_copy(update={"features": dict(specs)})

@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from data_contracts.fields import parse_comparison
-from data_contracts.matching import Value, Vocabulary, as_number, is_gap
-from data_contracts.settings import Column, LossFunction, Site, Study
+from data_contracts.study.fields import parse_comparison
+from data_contracts.study.matching import Value, Vocabulary, as_number, is_gap
+from data_contracts.study.settings import Column, LossFunction, Site, Study
 from data_contracts.words import fold, listed, suggestion, tidy
 
 Conflict = tuple[str, str]  # the place, and the fact with its way out

@@ -18,8 +18,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tasks.errors import PipelineError, UsageError
-from tasks.hashes import has_hash, hash_bytes, hash_file, hash_json
-from tasks.manifest import (
+from tasks.store.hashes import has_hash, hash_bytes, hash_file, hash_json
+from tasks.store.manifest import (
     FORMAT,
     MANIFEST,
     FormatError,

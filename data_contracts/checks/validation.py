@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from data_contracts import suite
-from data_contracts.contract import Contract, Term, contract_for
-from data_contracts.convert import UNKNOWN, Converted
+from data_contracts.checks import suite
+from data_contracts.checks.overlap import fingerprint, shared_rows
+from data_contracts.checks.problems import Findings, no_file, unreadable
+from data_contracts.checks.sentinels import likely_sentinels
+from data_contracts.checks.suite import Rule, Verdict
+from data_contracts.conversion.convert import UNKNOWN, Converted
+from data_contracts.conversion.gather import CATALOG, Gatherer, Part
 from data_contracts.errors import StudyError, UnreadableError
-from data_contracts.findings import Findings, no_file, unreadable
-from data_contracts.gather import CATALOG, Gatherer, Part
-from data_contracts.overlap import fingerprint, shared_rows
 from data_contracts.readers.cells import Integers, Mask
 from data_contracts.report import Check, Note, Problem, SiteReport
-from data_contracts.sentinels import likely_sentinels
-from data_contracts.study import Study, matching_files, relative_name, site_files
-from data_contracts.suite import Rule, Verdict
+from data_contracts.study import Study
+from data_contracts.study.contract import Contract, Term, contract_for
+from data_contracts.study.loading import matching_files, relative_name, site_files
 from data_contracts.words import counted, fold
 
 

@@ -7,9 +7,9 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path
 
-_ROOT = Path(__file__).parent.parent
+_ROOT = Path(__file__).parents[2]
 
-_STORING = ("tasks/codec.py", "tasks/workbench.py")
+_STORING = ("tasks/store/codec.py", "tasks/workbench.py")
 _STATISTICS = (("fushap_lib", "tasks/compute.py", *_STORING), ("numba", "scikit-learn", "scipy"))
 # The source and the libraries that a step depends on, where they are not those of the statistics.
 _DEPENDENCIES = {
@@ -18,7 +18,7 @@ _DEPENDENCIES = {
         ("great-expectations", "charset-normalizer", "pyreadstat", "python-calamine"),
     ),
     "row_scores": (
-        (*_STATISTICS[0], "tasks/model*.py"),
+        (*_STATISTICS[0], "tasks/model"),
         (*_STATISTICS[1], "joblib", "lightgbm", "skops", "xgboost"),
     ),
     "publish": (("fushap_lib", "data_contracts", "tasks"), (*_STATISTICS[1], "jinja2", "matplotlib")),

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pydantic import ConfigDict, TypeAdapter
 
-from tasks.store import Content
+from tasks.store.folder import Content
 
 T = TypeVar("T")
 

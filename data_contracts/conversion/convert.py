@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from data_contracts.contract import Rules
-from data_contracts.matching import TRUTHS, Value, Vocabulary, as_number, is_gap
-from data_contracts.numerals import Numerals, read_numerals, read_plain
+from data_contracts.conversion.numerals import Numerals, read_numerals, read_plain
 from data_contracts.readers.cells import Cell, Floats, Mask, RawColumn
-from data_contracts.settings import Scale
+from data_contracts.study.contract import Rules
+from data_contracts.study.matching import TRUTHS, Value, Vocabulary, as_number, is_gap
+from data_contracts.study.settings import Scale
 from data_contracts.words import GAP_WORDS, fold, spelled
 
 GAP, UNKNOWN = -1, -2

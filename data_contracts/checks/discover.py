@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
-from data_contracts.contract import contract_for
+from data_contracts.checks.validation import read_parts
+from data_contracts.conversion.gather import Gatherer, holds_numbers
 from data_contracts.errors import StudyError
-from data_contracts.gather import Gatherer, holds_numbers
-from data_contracts.settings import Feature, Study
-from data_contracts.validation import read_parts
+from data_contracts.study.contract import contract_for
+from data_contracts.study.settings import Feature, Study
 from data_contracts.words import as_in_header, is_index
 
 

@@ -4,7 +4,7 @@ import json
 
 from pydantic.json_schema import GenerateJsonSchema
 
-from data_contracts.settings import Study
+from data_contracts.study.settings import Study
 
 
 class _WithoutTitles(GenerateJsonSchema):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from data_contracts.settings import Feature, LossFunction, Model, Outcome, Scale, Settings, Site, Study
+from data_contracts.study.settings import Feature, LossFunction, Model, Outcome, Scale, Settings, Site, Study
 from data_contracts.words import listed, nearest, suggestion
 
 Place = tuple[str | int, ...]

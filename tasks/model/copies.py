@@ -10,11 +10,11 @@ from data_contracts.errors import StudyError
 from data_contracts.study import LossFunction, Study
 from fushap_lib.errors import ModelError
 from tasks.errors import PipelineError
-from tasks.hashes import has_hash, hash_bytes, hash_code, hash_json
-from tasks.manifest import Manifest, StoredModel
-from tasks.model_files import Warn, function_source, load_model
+from tasks.model.files import Warn, function_source, load_model
 from tasks.plan import Job, Setting
-from tasks.store import Store
+from tasks.store.folder import Store
+from tasks.store.hashes import has_hash, hash_bytes, hash_code, hash_json
+from tasks.store.manifest import Manifest, StoredModel
 from tasks.validate import hash_delivery
 
 MODEL = "model"  # in artifacts/
@@ -102,7 +102,7 @@ def with_features(setting: Setting, latest: Manifest | None) -> tuple[Setting, s
     if latest is not None and latest.features_from == origin:
         features = Study.model_validate(latest.study).features
     else:
-        from data_contracts.discover import default_features
+        from data_contracts.checks.discover import default_features
         from fushap_lib.scoring import model_features
 
         features = default_features(study, model_features(load(setting)))

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from data_contracts.contract import Contract, Term
+from data_contracts.study.contract import Contract, Term
 
 PRESENT = "is present"
 NUMERIC = "is a number"

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from data_contracts.overlap import Fingerprint, fingerprint, shared_rows
-from data_contracts.settings import Study
+from data_contracts.checks.overlap import Fingerprint, fingerprint, shared_rows
+from data_contracts.study.settings import Study
 from data_contracts.words import counted, fold, listed
 
 _SAMPLE = 20_000

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from data_contracts.contract import Contract, Term
+from data_contracts.conversion.gather import Part
 from data_contracts.errors import UnreadableError
-from data_contracts.gather import Part
 from data_contracts.readers.cells import Mask
 from data_contracts.report import Problem
+from data_contracts.study.contract import Contract, Term
 from data_contracts.words import (
     FIRST_ROWS,
     counted,

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from data_contracts.contract import Rules
-from data_contracts.convert import found_values, has_value
+from data_contracts.conversion.convert import found_values, has_value
+from data_contracts.conversion.gather import holds_numbers
 from data_contracts.errors import StudyError, UnreadableError
-from data_contracts.gather import holds_numbers
-from data_contracts.matching import Value
 from data_contracts.readers import read_file
 from data_contracts.readers.cells import Mask, RawColumn, Request
-from data_contracts.settings import Reading
+from data_contracts.study.contract import Rules
+from data_contracts.study.matching import Value
+from data_contracts.study.settings import Reading
 from data_contracts.words import as_in_header, fold, is_index, spelled
 
 MOST_VALUES = 200

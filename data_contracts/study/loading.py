@@ -1,4 +1,4 @@
-"""Load a study file, and find its sites' files. Imports no pandas, so that `fushap status` is quick."""
+"""Load a study file, and find its sites' files."""
 
 import glob
 import os
@@ -7,24 +7,12 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from data_contracts.conflicts import find_conflicts
-from data_contracts.contract import contract_for
 from data_contracts.errors import StudyError
-from data_contracts.mistakes import Place, describe, meant_key, place_of, unknown_key
-from data_contracts.plain_yaml import read_yaml
-from data_contracts.settings import Feature, LossFunction, Model, Outcome, Site, Study
-
-__all__ = [
-    "Feature",
-    "LossFunction",
-    "Model",
-    "Outcome",
-    "Site",
-    "Study",
-    "contract_settings",
-    "load_study",
-    "site_files",
-]
+from data_contracts.study.conflicts import find_conflicts
+from data_contracts.study.contract import contract_for
+from data_contracts.study.messages import Place, describe, meant_key, place_of, unknown_key
+from data_contracts.study.plain_yaml import read_yaml
+from data_contracts.study.settings import Site, Study
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:

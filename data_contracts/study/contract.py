@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import Literal
 
 from data_contracts.errors import StudyError
-from data_contracts.fields import Comparison, parse_comparison
-from data_contracts.matching import Value, Vocabulary
-from data_contracts.settings import Column, Reading, Role, Scale, Settings, Study
+from data_contracts.study.fields import Comparison, parse_comparison
+from data_contracts.study.matching import Value, Vocabulary
+from data_contracts.study.settings import Column, Reading, Role, Scale, Settings, Study
 from data_contracts.words import listed, suggestion
 
 COMPLETE_ROWS = 50  # what the estimator needs of the complete sites together

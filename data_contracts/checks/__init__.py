@@ -1,0 +1,1 @@
+"""Whether a delivery meets its contract, and agrees with the other sites."""

@@ -1,0 +1,1 @@
+"""What `fushap init` and `fushap spec` write."""

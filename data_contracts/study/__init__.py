@@ -1,0 +1,16 @@
+"""The study file. Imports no pandas, so that `fushap status` is quick."""
+
+from data_contracts.study.loading import contract_settings, load_study, site_files
+from data_contracts.study.settings import Feature, LossFunction, Model, Outcome, Site, Study
+
+__all__ = [
+    "Feature",
+    "LossFunction",
+    "Model",
+    "Outcome",
+    "Site",
+    "Study",
+    "contract_settings",
+    "load_study",
+    "site_files",
+]
