@@ -43,7 +43,7 @@ def _handle(arguments: argparse.Namespace) -> int:
         from prefect.runner import Runner
 
         from flows import schedule
-        from flows.runners import check_dask_is_installed
+        from flows.dask_cluster import check_dask_is_installed
 
         cron = schedule.parse_schedule(arguments.cron, arguments.timezone)
         if arguments.dask is not None:

@@ -70,7 +70,7 @@ def test_a_local_cluster_gives_identical_artifacts(start, published, prefect_api
 
 
 def test_an_unreachable_scheduler_says_what_to_do(fushap, published, monkeypatch):
-    monkeypatch.setattr("flows.runners._SECONDS_TO_CONNECT", 1)
+    monkeypatch.setattr("flows.dask_cluster._SECONDS_TO_CONNECT", 1)
 
     finished = fushap("run", published.path, "--out", published.out, "--dask", f"127.0.0.1:{free_port()}")
 
