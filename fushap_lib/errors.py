@@ -15,3 +15,7 @@ class DataError(FushapError):
 
 class ModelError(FushapError):
     """The model cannot be loaded or called, or does not fit the study."""
+
+
+class UntrustedModelError(ModelError):
+    """Loading the model could run code, and the study does not say that it is trusted."""

@@ -8,7 +8,7 @@ import re
 import shlex
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from flows.cli import DONE, terminal
 from tasks.errors import UsageError
@@ -95,8 +95,10 @@ def _model_facts(given: str, trusted: bool, folder: Path) -> ModelFacts:
     """What the model says of its features and classes, if it may be loaded."""
     from data_contracts.drafting.draft import ModelFacts
     from data_contracts.study.settings import Model
-    from fushap_lib.errors import ModelError
-    from tasks.model.files import UntrustedModelError, load_model
+    from fushap_lib.errors import ModelError, UntrustedModelError
+    from fushap_lib.scoring.labels import plain
+    from fushap_lib.scoring.libraries import adapt
+    from tasks.model.files import load_model
 
     path = None if re.fullmatch(r"[\w.]+:[\w.]+", given) and not Path(given).exists() else Path(given)
     name = (
@@ -104,34 +106,20 @@ def _model_facts(given: str, trusted: bool, folder: Path) -> ModelFacts:
     )
     model = Model(path=name, function=None if path else given, trusted=trusted)
     try:
-        loaded = load_model(path=path, function=model.function, trusted=trusted, folder=folder)
-        return ModelFacts(model, trusted, *_learned(loaded))
+        adapter = adapt(load_model(path=path, function=model.function, trusted=trusted, folder=folder))
+        names, unread = adapter.names() or (), adapter.unread()
     except UntrustedModelError:
         return ModelFacts(model, runs_code=True)
     except ModelError as error:
         raise UsageError(str(error)) from None
-
-
-def _learned(model: Any) -> tuple[list[str], dict[str, list[Any]], list[Any], bool]:
-    """The last four fields of ModelFacts."""
-    import pandas as pd
-
-    from fushap_lib.errors import ModelError
-    from fushap_lib.scoring import libraries
-    from fushap_lib.scoring.labels import plain
-
-    names = libraries.model_features(model) or ()
-    first = libraries.steps(model)[0]
-    levels: dict[str, list[Any]] = {}
-    if names and libraries.library(first) in ("xgboost", "lightgbm"):
-        with suppress(ModelError):  # the files then tell which features are categories
-            levels = libraries.native_levels(first, names, frozenset())
-    elif names:
-        levels = libraries.encoder_levels(model, names)
-    unread = libraries.unread_features(model)
-    return (
-        [name for name in names if name not in unread],
-        {name: [plain(level) for level in found if not pd.isna(level)] for name, found in levels.items()},
-        [plain(label) for label in getattr(model, "classes_", ())],
-        libraries.library(first) == "lightgbm",
+    levels = {}
+    with suppress(ModelError):  # the files then tell which features are categories
+        levels = adapter.levels(names, frozenset()) if names else {}
+    return ModelFacts(
+        model,
+        runs_code=trusted,
+        features=[name for name in names if name not in unread],
+        levels={name: known.values for name, known in levels.items()},
+        classes=[plain(label) for label in getattr(adapter.model, "classes_", ())],
+        lost_spaces=not adapter.steps()[0].keeps_spaces,
     )

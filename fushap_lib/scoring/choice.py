@@ -12,18 +12,16 @@ from fushap_lib.errors import DataError, OptionError
 from fushap_lib.options import Options
 from fushap_lib.result import Scoring
 from fushap_lib.schema import Schema
-from fushap_lib.scoring import libraries, pipelines
+from fushap_lib.scoring import pipelines
 from fushap_lib.scoring.checks import agree, check_row_by_row
 from fushap_lib.scoring.coalitions import PAPER_DRAWS, Coalitions, Enumeration
 from fushap_lib.scoring.columns import Columns
-from fushap_lib.scoring.direct import direct_call
 from fushap_lib.scoring.game import Game, Marginal, Removal
-from fushap_lib.scoring.linear import Linear, LinearModel
+from fushap_lib.scoring.linear import Linear, linear_predictions
 from fushap_lib.scoring.losses import SquaredError, make_loss
 from fushap_lib.scoring.model import Model
 from fushap_lib.scoring.sampling import DRAWS, Sampling
 from fushap_lib.scoring.scorer import Price, Scorer
-from fushap_lib.scoring.trees.readers import read_forest
 from fushap_lib.scoring.work import Path
 from fushap_lib.seeds import generator
 
@@ -105,7 +103,7 @@ class _Choice:
         self.expected = self.model.predict(self.mixtures)
         self.loss = make_loss(options.loss, self.model.classes is not None, self.expected.mean(axis=0))
         self.call_seconds = _CALL_SECONDS
-        if not libraries.kind(model):
+        if not self.model.adapter.kind:
             self.notes += check_row_by_row(self.model.predict, self.mixtures, self.expected)
         self.cut = self._checked_cut()
 
@@ -165,7 +163,7 @@ class _Choice:
 
     def _checked_cut(self) -> pipelines.Cut | None:
         """The model's cut, if mixing rows after its head predicts the same as mixing them before."""
-        if self.options.removal != "marginal" or not libraries.kind(self.model.source):
+        if self.options.removal != "marginal" or not self.model.adapter.kind:
             return None
         try:
             cut = pipelines.cut(self.model, self.owners)
@@ -192,17 +190,18 @@ class _Choice:
         return same
 
     def _linear(self) -> Path | None:
-        if self.cut is None or not isinstance(self.loss, SquaredError) or not LinearModel.fits(self.cut):
+        cut, loss = self.cut, self.loss
+        if cut is None or not isinstance(loss, SquaredError) or self.model.classes is not None:
             return None
-        linear = LinearModel(self.cut)
-        if not self._reproduces(
-            linear.predict(self.cut.matrix(self.mixtures)), abs(linear.intercept), "coefficients"
-        ):
+        if (line := cut.last.linear()) is None or len(line[0]) != len(cut.owners):
             return None
-        return Linear(linear, self.background, self.players, self.loss)
+        same = self._reproduces(
+            linear_predictions(*line, cut.matrix(self.mixtures)), abs(line[1]), "coefficients"
+        )
+        return Linear(cut, *line, self.background, self.players, loss) if same else None
 
     def _trees(self) -> Path | None:
-        if self.cut is None or (forest := read_forest(self.cut)) is None:
+        if self.cut is None or (forest := self.cut.forest()) is None:
             return None
         from fushap_lib.scoring.trees import splits  # these load numba
         from fushap_lib.scoring.trees.path import TreePlan, Trees
@@ -229,7 +228,7 @@ class _Choice:
         return Trees(plan, self.model, self._subsample(size))
 
     def _direct(self, cut: pipelines.Cut) -> Callable[[FloatArray, Columns], FloatArray] | None:
-        if len(cut.tail) > 1 or (call := direct_call(cut.tail[0])) is None:
+        if (call := cut.last.direct()) is None:
             return None
 
         def predict(matrix: FloatArray, columns: Columns) -> FloatArray:

@@ -12,6 +12,8 @@ from fushap_lib.arrays import FloatArray
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.labels import as_number, plain, positions, spelling
 
+Form = Literal["category", "plain", "number"]
+
 
 @dataclass(frozen=True, eq=False)
 class Levels:
@@ -25,10 +27,16 @@ class Levels:
 
     name: str
     values: tuple[Any, ...]
-    form: Literal["category", "plain", "number"]
+    form: Form
     trained: int = 0
     ordered: bool = False
     gap: float | None = np.nan
+
+    @classmethod
+    def learned(cls, name: str, levels: Sequence[Any], form: Form) -> Self:
+        """From a model's own list, in which a gap may be a level."""
+        known = tuple(plain(level) for level in levels if not pd.isna(level))
+        return cls(name, known, form, len(known), gap=None if any(x is None for x in levels) else np.nan)
 
     def including(self, column: pd.Series) -> Self:
         """These levels, then the column's others, in the same type where they can be."""

@@ -1,12 +1,14 @@
-"""Recognise a class or a level whatever type a site's file gave it."""
+"""Recognise a class or a level whatever type a site's file gave it, and turn outcomes into numbers."""
 
 from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from fushap_lib.arrays import IntArray
+from fushap_lib.arrays import FloatArray, IntArray
+from fushap_lib.errors import DataError
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 
@@ -54,3 +56,33 @@ def positions(labels: Iterable[Any], known: Sequence[Any]) -> IntArray:
         return worded[number] if not isinstance(label, str) and texts.count(number) == 1 else -1
 
     return np.array([find(label) for label in labels], dtype=np.int64)
+
+
+def encode_outcome(outcome: pd.Series, classes: Sequence[object] | None, site: str) -> FloatArray:
+    """(n, k): one number for a regression, and else the indicators of `classes[1:]`."""
+    place = f"{site}: the outcome" + ("" if outcome.name is None else f" '{outcome.name}'")
+    if classes is None:
+        return _numbers(outcome, place)[:, None]
+    codes, labels = pd.factorize(outcome)
+    found = np.append(positions(labels, classes), -1)[codes]
+    if unknown := int((found < 0).sum()):
+        raise DataError(
+            f"{place} is none of the model's {len(classes)} classes in {unknown:,} of "
+            f"{len(found):,} rows. Recode it as in training, or if the model does not name its classes, "
+            "list them in 'classes', in the order of its probabilities."
+        )
+    return np.eye(len(classes))[found, 1:]
+
+
+def _numbers(outcome: pd.Series, place: str) -> FloatArray:
+    if pd.api.types.is_numeric_dtype(outcome):
+        numbers = outcome.to_numpy(dtype=np.float64, na_value=np.nan)
+    else:
+        codes, labels = pd.factorize(outcome)
+        numbers = np.array([*map(as_number, labels), None], dtype=np.float64)[codes]
+    if wrong := int((~np.isfinite(numbers)).sum()):
+        raise DataError(
+            f"{place} is not a finite number in {wrong:,} of {len(numbers):,} rows, and the model is a "
+            "regression. Mend those rows, or if the model returns probabilities, set 'classes'."
+        )
+    return np.asarray(numbers)

@@ -12,9 +12,10 @@ from fushap_lib.arrays import FloatArray
 from fushap_lib.errors import FushapError, ModelError, OptionError
 from fushap_lib.options import Options, suggestion
 from fushap_lib.schema import Schema
-from fushap_lib.scoring import libraries
 from fushap_lib.scoring.columns import Columns, Levels
 from fushap_lib.scoring.labels import plain, positions
+from fushap_lib.scoring.libraries import adapt
+from fushap_lib.scoring.libraries.base import Adapter
 
 _BATCH = 65_536
 _ROUNDING = 1e-3  # probabilities may come in half precision, or rounded for a file
@@ -34,17 +35,17 @@ class Model:
     """
 
     def __init__(self, model: Any, sample: pd.DataFrame, schema: Schema, options: Options) -> None:
-        self.source = model
-        self._call, probabilities = libraries.predictor(model)
-        own = libraries.model_features(model, schema.features)
-        self.inputs = _inputs(model, own, schema)
-        self.named = own is not None or libraries.feature_count(model) is None
+        self.adapter = adapter = adapt(model)
+        self._call, probabilities = adapter.predictor()
+        own = adapter.names(schema.features)
+        self.inputs = _inputs(adapter, own, schema)
+        self.named = own is not None or adapter.count() is None
         names = (*self.inputs, *(name for name in schema.features if name not in self.inputs))
-        self.columns = Columns(names, _levels(model, self.inputs, sample, schema)).including(sample)
+        self.columns = Columns(names, _levels(adapter, self.inputs, sample, schema)).including(sample)
         first = self.columns.matrix(sample.iloc[np.arange(11) % len(sample)])
         returned = self.guarded(self._call, self.table(first, self.columns), self.columns)
         width = _numbers(returned, first.shape[1]).shape[1]
-        self.classes = _classes(model, width, probabilities, options)
+        self.classes = _classes(adapter, width, probabilities, options)
 
     @property
     def notes(self) -> list[str]:
@@ -55,12 +56,7 @@ class Model:
         if not self.named and len(self.inputs) > 1:
             order = ", ".join(self.inputs)
             notes.append(f"The model was fitted without names, so it got its columns in this order: {order}.")
-        if libraries.passes_best_round(self.source):
-            notes.append(
-                "The XGBoost Booster stopped early, but like its own `predict` it was called with all its "
-                "rounds. To stop at the best one, train it with EarlyStopping(save_best=True)."
-            )
-        return notes
+        return notes + self.adapter.notes()
 
     def predict(self, table: pd.DataFrame) -> FloatArray:
         columns = self.columns.including(table)
@@ -132,15 +128,15 @@ def _is_shuffled(index: pd.Index) -> bool:
     return not index.is_monotonic_increasing and index.sort_values().equals(pd.RangeIndex(len(index)))
 
 
-def _inputs(model: Any, own: tuple[str, ...] | None, schema: Schema) -> tuple[str, ...]:
+def _inputs(adapter: Adapter, own: tuple[str, ...] | None, schema: Schema) -> tuple[str, ...]:
     if own is None:
-        if (count := libraries.feature_count(model)) not in (None, len(schema.features)):
+        if (count := adapter.count()) not in (None, len(schema.features)):
             raise ModelError(
                 f"The model takes {count} features, but the study names {len(schema.features)}. It was "
                 "fitted without names, so list its columns in 'features', in their training order."
             )
         return schema.features
-    unread = libraries.unread_features(model)
+    unread = adapter.unread()
     if lacking := [name for name in own if name not in schema.features and name not in unread]:
         spare = [name for name in schema.features if name not in own]
         raise ModelError(
@@ -150,31 +146,25 @@ def _inputs(model: Any, own: tuple[str, ...] | None, schema: Schema) -> tuple[st
     return tuple(name for name in own if name in schema.features)
 
 
-def _levels(model: Any, inputs: Sequence[str], sample: pd.DataFrame, schema: Schema) -> dict[str, Levels]:
+def _levels(
+    adapter: Adapter, inputs: Sequence[str], sample: pd.DataFrame, schema: Schema
+) -> dict[str, Levels]:
     """Each category's levels as the model learned them, if it tells, and else as the background has them."""
-    boosted = libraries.library(libraries.steps(model)[0]) in ("xgboost", "lightgbm")
-    native = libraries.native_levels(model, inputs, schema.categories)
-    trained = libraries.encoder_levels(model, libraries.model_features(model) or inputs) | native
-    levels = {}
+    trained, levels = adapter.levels(adapter.names(inputs) or inputs, schema.categories), {}
     for name in schema.features:
-        known = tuple(plain(level) for level in trained.get(name, ()) if not pd.isna(level))
-        dtype = sample[name].dtype
-        categorical = isinstance(dtype, pd.CategoricalDtype)
-        if name in native:
-            levels[name] = Levels(name, known, "category", len(known))
-        elif name not in schema.categories and not any(isinstance(level, str) for level in known):
+        known, dtype = trained.get(name, Levels(name, (), "plain")), sample[name].dtype
+        if known.form == "category" or any(isinstance(level, str) for level in known.values):
+            levels[name] = known
+        elif name not in schema.categories:
             continue
-        elif boosted and name in inputs:
+        elif name in inputs and not adapter.steps()[0].reads_words:
             levels[name] = Levels(name, (), "number")
-        elif known:
-            gap = None if any(level is None for level in trained[name]) else np.nan
-            levels[name] = Levels(name, known, "plain", len(known), gap=gap)
-        elif categorical:
+        elif isinstance(dtype, pd.CategoricalDtype) and not known.values:
             # A function may read the codes or compare with a level, so it gets the background's own type.
-            kept = () if libraries.library(model) else tuple(map(plain, dtype.categories))
+            kept = () if adapter.is_estimator else tuple(map(plain, dtype.categories))
             levels[name] = Levels(name, kept, "category", ordered=dtype.ordered)
         else:
-            levels[name] = Levels(name, (), "plain")
+            levels[name] = known
     return levels
 
 
@@ -184,9 +174,9 @@ def _widths(classes: tuple[Any, ...] | None) -> tuple[int, ...]:
     return (1, 2) if len(classes) == 2 else (len(classes),)
 
 
-def _classes(model: Any, width: int, probabilities: bool, options: Options) -> tuple[Any, ...] | None:
-    own = tuple(map(plain, getattr(model, "classes_", ())))
-    if width > 1 and not probabilities and libraries.kind(model) not in ("", "Booster"):
+def _classes(adapter: Adapter, width: int, probabilities: bool, options: Options) -> tuple[Any, ...] | None:
+    own = tuple(map(plain, getattr(adapter.model, "classes_", ())))
+    if width > 1 and not probabilities and adapter.kind not in ("", "Booster"):
         raise ModelError(f"The model has {width} outputs. Pass a function that returns the one to attribute.")
     if len(own) == 1:
         raise ModelError("The model was trained on one class only, so it has nothing to attribute.")

@@ -10,9 +10,9 @@ import pandas as pd
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import OptionError
 from fushap_lib.result import Scoring
+from fushap_lib.scoring.labels import encode_outcome
 from fushap_lib.scoring.losses import FLOOR, LogLoss, Loss, OtherLoss, observed_probability
 from fushap_lib.scoring.model import Model
-from fushap_lib.scoring.outcomes import encode_outcome
 from fushap_lib.scoring.work import Path, Request, progress, spans
 
 _CHUNK_ROWS = 20_000

@@ -1,6 +1,7 @@
 """The study's model and loss function: their stored copies, their hashes, and the model's features."""
 
 import os
+import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 from data_contracts.errors import StudyError
 from data_contracts.study import LossFunction, Study
 from fushap_lib.errors import ModelError
+from fushap_lib.scoring.libraries import COMPRESSED
 from tasks.errors import PipelineError
 from tasks.model.files import Warn, function_source, load_model
 from tasks.plan import Job, Setting
@@ -20,7 +22,6 @@ from tasks.validate import hash_delivery
 MODEL = "model"  # in artifacts/
 
 _PROBE_ROWS = 256
-_UNCOMPRESSED = (b"\x80", b"PK", b"{", b"tree")  # pickle, skops, XGBoost, LightGBM
 
 
 def identify(study: Study, store: Store, *, keep: bool) -> Setting:
@@ -128,7 +129,7 @@ def _may_call_local_code(setting: Setting, model: StoredModel) -> bool:
     if not names or not setting.study.model.trusted:
         return False
     content = _file(setting, model).read_bytes()
-    return not content.startswith(_UNCOMPRESSED) or any(os.fsencode(name) in content for name in set(names))
+    return bool(re.match(COMPRESSED, content)) or any(os.fsencode(name) in content for name in set(names))
 
 
 def _read_model(study: Study) -> bytes:

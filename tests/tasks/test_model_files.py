@@ -132,6 +132,7 @@ def test_a_file_of_a_later_xgboost_is_refused(path):
 def test_a_missing_extra_gives_its_install_command(form, package, path, monkeypatch):
     path.write_bytes(booster_file(form)[2])
     monkeypatch.setitem(sys.modules, package, None)
+    monkeypatch.delitem(sys.modules, f"fushap_lib.scoring.libraries.{package}", raising=False)
     with pytest.raises(ModelError, match=f"Run: pip install {package}"):
         from_file(path)
 
@@ -150,7 +151,7 @@ def test_an_absent_or_unknown_file_is_refused(path):
     with pytest.raises(ModelError, match=r"model\.bin cannot be read"):
         from_file(path)
     path.write_text("age,sex\n")
-    with pytest.raises(ModelError, match="is not a skops, XGBoost"):
+    with pytest.raises(ModelError, match="is not a skops, joblib, pickle, XGBoost"):
         from_file(path, trusted=True)
 
 

@@ -1,4 +1,4 @@
-"""One form for the trees of all three libraries."""
+"""One form for the trees of every library."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from fushap_lib.arrays import BoolArray, FloatArray, IntArray
@@ -54,13 +53,13 @@ class Forest:
     """A model that is `offset` plus the sum of its trees.
 
     Attributes:
-        encode: turns a table into the matrix that the nodes compare.
+        encode: turns the model's input into the matrix that the nodes compare.
         owners: the player of each line of that matrix.
     """
 
     nodes: Nodes
     offset: FloatArray
-    encode: Callable[[pd.DataFrame], FloatArray]
+    encode: Callable[[Any], FloatArray]
     owners: IntArray
 
     @cached_property
@@ -73,7 +72,7 @@ class Forest:
         cls,
         trees: Sequence[Tree],
         offset: Any,
-        encode: Callable[[pd.DataFrame], FloatArray],
+        encode: Callable[[Any], FloatArray],
         owners: IntArray,
     ) -> Self:
         sizes = [len(tree.left) for tree in trees]

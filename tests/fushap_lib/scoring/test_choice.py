@@ -87,6 +87,11 @@ def test_progress_shows_on_a_terminal_only(terminal, monkeypatch):
     assert ("Scoring rows" in stream.getvalue()) == terminal
 
 
-def test_importing_loads_no_compiler_and_no_booster():
-    code = "import sys, fushap_lib.scoring; print({'numba', 'xgboost', 'lightgbm'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+def test_a_library_and_the_compiler_load_only_when_they_are_needed():
+    code = """
+import sys, fushap_lib.scoring.libraries
+print({'numpy', 'pandas'} & set(sys.modules))
+import fushap_lib.scoring.choice
+print({name.rpartition('.')[2] for name in sys.modules} & {'numba', *fushap_lib.scoring.libraries.LIBRARIES})
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\nset()\n"

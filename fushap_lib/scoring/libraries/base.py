@@ -1,0 +1,127 @@
+"""What scoring asks of a model. The answers here suit a function, or a model of an unknown library."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from fushap_lib.arrays import FloatArray, IntArray
+from fushap_lib.errors import ModelError
+from fushap_lib.scoring.columns import Levels
+from fushap_lib.scoring.trees.forest import Forest
+
+Predictor = tuple[Callable[[Any], Any], bool]  # a call, and whether it is known to give probabilities
+
+
+@dataclass(frozen=True, eq=False)
+class Adapter:
+    """A model, as one library's file reads it.
+
+    Attributes:
+        kind: the name of the library's own class, or "" for a user's, whose methods may do anything.
+    """
+
+    model: Any
+    kind: str
+
+    is_estimator: ClassVar[bool] = False  # if not, it may depend on the order of a category's levels
+    reads_words: ClassVar[bool] = True  # if not, a category whose levels it did not keep is given as numbers
+    keeps_spaces: ClassVar[bool] = True  # in its features' names
+    unstored: ClassVar[float] = 0.0  # what it takes the empty entries of a sparse matrix for
+
+    @staticmethod
+    def load(content: bytes, name: str, trusted: bool, warn: Callable[[str], None]) -> object:
+        """The model in one of the library's files. Only if it is `trusted` may that run code."""
+        raise NotImplementedError
+
+    def steps(self) -> list["Adapter"]:
+        """What a row passes through: any transformers, then the model that predicts."""
+        return [self]
+
+    def names(self, columns: Iterable[Any] = ()) -> tuple[str, ...] | None:
+        """The features in their training order, if it kept their names."""
+        names = getattr(self.model, "feature_names_in_", getattr(self.model, "feature_names_", None))
+        return None if names is None else tuple(map(str, names))
+
+    def count(self) -> int | None:
+        """How many columns it takes, if it says."""
+        return getattr(self.model, "n_features_in_", None)
+
+    def unread(self) -> set[str]:
+        """The training columns that it does not ask for again."""
+        return set()
+
+    def levels(self, names: Sequence[str], categories: frozenset[str]) -> dict[str, Levels]:
+        """The levels that it learned for its columns, `names`. The study's `categories` settle doubts."""
+        return {}
+
+    def predictor(self) -> Predictor:
+        model = self.model
+        if hasattr(model, "predict_proba"):
+            return model.predict_proba, True
+        if len(getattr(model, "classes_", ())):
+            raise ModelError(
+                f"The model, a {type(model).__name__}, gives classes but no probabilities, and classes "
+                "cannot be averaged. Wrap it in CalibratedClassifierCV, or pass a function that returns "
+                "probabilities."
+            )
+        if not callable(call := getattr(model, "predict", model)):
+            raise ModelError(
+                f"The model is a {type(model).__name__}, which cannot predict. Pass a fitted estimator or "
+                "Pipeline, or a function of a DataFrame."
+            )
+        return call, False
+
+    def notes(self) -> list[str]:
+        """What the user may not expect of the way that it is called."""
+        return []
+
+    def matrix(self, data: Any) -> FloatArray:
+        """The (columns, rows) numbers that it reads in its input."""
+        if sparse.issparse(data):
+            stored, data = data.tocoo(), np.full(data.shape, self.unstored)
+            data[stored.row, stored.col] = stored.data
+        return np.ascontiguousarray(np.asarray(data, dtype=np.float64).T)
+
+    # The fast paths. Each is checked against the predictor before it is used.
+
+    def trace(self, owners: IntArray) -> IntArray | None:
+        """The players of a transformer's outputs, given those of its inputs, if each output has only one."""
+        return None
+
+    def linear(self) -> tuple[FloatArray, float] | None:
+        """The slopes and the intercept, if it is no more than those."""
+        return None
+
+    def forest(self, owners: IntArray) -> Forest | None:
+        """Its trees, if it is a plain sum of them. `owners` are the players of its columns."""
+        return None
+
+    def direct(self) -> Callable[[FloatArray], FloatArray] | None:
+        """A call on (rows, columns) arrays that is quicker than the predictor, and safe on threads."""
+        return None
+
+
+def single(matrix: FloatArray) -> FloatArray:
+    """For trees that round their input to single precision before they compare."""
+    return matrix.astype(np.float32).astype(np.float64)
+
+
+def coded(data: Any) -> Any:
+    """A table's categories as their codes, for trees that split on those."""
+    names = data.select_dtypes("category") if hasattr(data, "select_dtypes") else ()
+    codes = {name: data[name].cat.codes.replace(-1, np.nan) for name in names}
+    return data.assign(**codes) if codes else data
+
+
+def fitted(model: Any, part: Callable[[], Any]) -> Any:
+    """A part that only a fitted model has."""
+    try:
+        return part()
+    except (AttributeError, ValueError) as error:
+        raise ModelError(f"The model, a {type(model).__name__}, is not fitted. Fit it first.") from error
+
+
+ADAPTER = Adapter
