@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+_AGAIN = "Export it and send it again."
+
 
 class StudyError(ValueError):
     """The study file cannot be used. `problems` lists everything that is wrong with it."""
@@ -18,7 +20,7 @@ class UnreadableError(Exception):
     """A file cannot be read as a table. Readers raise it, and validation reports it as a problem."""
 
     def __init__(
-        self, message: str, way_out: str, *, rows: Sequence[int] = (), column: str | None = None
+        self, message: str, way_out: str = _AGAIN, *, rows: Sequence[int] = (), column: str | None = None
     ) -> None:
         super().__init__(message)
         self.message = message

@@ -15,3 +15,4 @@ ROWS = 50_000_000
 CELLS = 500_000_000  # rows times the columns that the study needs
 LINE_CHARACTERS = 4 * 2**20
 NOTE_ROWS = 100  # above the header, and below the table
+FIRST_ROWS = 5  # that a message names

@@ -4,6 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+Kind = Literal["detected", "recoded", "ignored", "dropped"]
+
 
 class _Record(BaseModel):
     model_config = ConfigDict(frozen=True)
@@ -38,7 +40,7 @@ class Problem(_Record):
 class Note(_Record):
     """Something that was detected in a file or done to it. `message` already states `column` and `count`."""
 
-    kind: Literal["detected", "recoded", "ignored", "dropped"]
+    kind: Kind
     message: str
     file: str | None = None
     column: str | None = None

@@ -5,7 +5,8 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
-FIRST_ROWS = 5
+from data_contracts.limits import FIRST_ROWS
+
 # What exports write for a gap, folded. The last are a spreadsheet's errors, which are gaps in a workbook too.
 GAP_WORDS = frozenset(
     {"", "na", "n/a", "<na>", "nan", "null", ".", "?", "\\n", "#n/a", "#null!"}

@@ -9,7 +9,7 @@ from data_contracts.checks.across_sites import compare_sites
 from data_contracts.checks.discover import default_features
 from data_contracts.checks.validation import Delivery, validate_site
 from data_contracts.errors import StudyError
-from data_contracts.study import LossFunction, Study
+from data_contracts.study import LossFunction, Study, with_features
 from fushap_lib import steps
 from fushap_lib.errors import FushapError, OptionError
 from fushap_lib.estimation import fuse
@@ -53,7 +53,7 @@ class Comparison:
 def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[str], None]) -> Comparison:
     model, loss = _load(study)
     if not study.features:
-        study = study.with_features(default_features(study, model_features(model)))
+        study = with_features(study, default_features(study, model_features(model)))
     deliveries = {site: validate_site(study, site) for site in study.sites}
     warnings = [warning for delivery in deliveries.values() for warning in delivery.report.warnings]
     broken = [delivery.report for delivery in deliveries.values() if not delivery.report.passed]

@@ -7,21 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from data_contracts import limits
 from data_contracts.conversion.gather import Part
 from data_contracts.errors import UnreadableError
 from data_contracts.readers.cells import Mask
 from data_contracts.report import Problem
 from data_contracts.study.contract import Contract, Term
-from data_contracts.words import (
-    FIRST_ROWS,
-    counted,
-    first_rows,
-    fold,
-    listed,
-    percent,
-    plain_number,
-    suggestion,
-)
+from data_contracts.words import counted, first_rows, fold, listed, percent, plain_number, suggestion
 
 
 def no_file(contract: Contract, pattern: str, folder: Path) -> Problem:
@@ -34,20 +26,27 @@ def no_file(contract: Contract, pattern: str, folder: Path) -> Problem:
 
 
 def unreadable(contract: Contract, file: str | None, error: UnreadableError) -> Problem:
+    return _problem(contract, file, error.column, error.rows, error.message, error.way_out)
+
+
+def _problem(
+    contract: Contract, file: str | None, column: str | None, rows: Sequence[int], message: str, way_out: str
+) -> Problem:
+    count, first = len(rows) or None, tuple(rows[: limits.FIRST_ROWS])
     return Problem(
         site=contract.site,
         file=file,
-        column=error.column,
-        count=len(error.rows) or None,
-        rows=tuple(error.rows[:FIRST_ROWS]),
-        message=error.message,
-        way_out=error.way_out,
+        column=column,
+        count=count,
+        rows=first,
+        message=message,
+        way_out=way_out,
     )
 
 
 @dataclass(frozen=True)
-class Findings:
-    """Words one site's findings. A mask covers the rows of all its files, one after another."""
+class Problems:
+    """Puts one site's problems in words. A mask covers the rows of all its files, one after another."""
 
     contract: Contract
     parts: Sequence[Part]
@@ -66,7 +65,7 @@ class Findings:
             marked = np.flatnonzero(mask[start : start + total])
             start += total
             if marked.size:
-                rows = part.table.rows[marked[:FIRST_ROWS]].tolist()
+                rows = part.table.rows[marked].tolist()
                 message = f"{fact} in {marked.size:,} of {counted(total, 'row')} {first_rows(rows)}{end}."
                 raw = part.table.columns.get(self.contract.source(column)) if column else None
                 if self.show_values and raw is not None:
@@ -74,15 +73,7 @@ class Findings:
                         c[:60] if isinstance(c, str) else c for c in raw.take(marked).distinct()[0] if c != ""
                     ]
                     message += f" Values: {listed(cells)}." if cells else ""
-                yield Problem(
-                    site=self.contract.site,
-                    file=part.name,
-                    column=column,
-                    count=marked.size,
-                    rows=tuple(rows),
-                    message=message,
-                    way_out=way_out,
-                )
+                yield _problem(self.contract, part.name, column, rows, message, way_out)
 
     def absent(self, term: Term) -> Iterator[Problem]:
         source, role = self.contract.source(term.name), self.contract.role
@@ -105,15 +96,8 @@ class Findings:
                 message = f"'{term.name}' is empty in all {counted(len(part.table.rows), 'row')}."
             else:
                 continue
-            count = len(part.table.rows)
-            yield Problem(
-                site=self.contract.site,
-                file=part.name,
-                column=term.name,
-                count=count,
-                message=message,
-                way_out=way_out,
-            )
+            problem = _problem(self.contract, part.name, term.name, (), message, way_out)
+            yield problem.model_copy(update={"count": len(part.table.rows)})
 
     def not_numbers(self, term: Term, mask: Mask) -> Iterator[Problem]:
         way_out = (

@@ -10,7 +10,7 @@ import pandas as pd
 
 from data_contracts.checks import suite
 from data_contracts.checks.overlap import fingerprint, shared_rows
-from data_contracts.checks.problems import Findings, no_file, unreadable
+from data_contracts.checks.problems import Problems, no_file, unreadable
 from data_contracts.checks.sentinels import likely_sentinels
 from data_contracts.checks.suite import Rule, Verdict
 from data_contracts.conversion.convert import UNKNOWN, Converted
@@ -87,7 +87,7 @@ class _Validation:
     def __init__(self, gatherer: Gatherer, parts: Sequence[Part], show_values: bool) -> None:
         self.contract: Contract = gatherer.contract
         self.parts = parts
-        self.findings = Findings(self.contract, parts, show_values)
+        self.problems = Problems(self.contract, parts, show_values)
         self.declared = {term.name: term for term in self.contract.terms}
         self.terms = {term.name: gatherer.settle(term, parts) for term in self.contract.terms}
         for part in parts:
@@ -126,18 +126,10 @@ class _Validation:
                 problems += explained
         problems += self._other_problems(verdicts)
         kept = np.empty(0, np.int64) if problems else np.flatnonzero(~self.dropped)
-        report = SiteReport(
-            site=report.site,
-            role=report.role,
-            files=report.files,
-            rows_read=self.rows,
-            rows=len(kept),
-            dropped_rows=int(self.dropped.sum()),
-            checks=tuple(checks),
-            problems=tuple(problems),
-            warnings=tuple(self._warnings()),
-            notes=tuple(self._notes()),
-        )
+        counts = {"rows_read": self.rows, "rows": len(kept), "dropped_rows": int(self.dropped.sum())}
+        found = {"checks": tuple(checks), "problems": tuple(problems)}
+        remarks = {"warnings": tuple(self._warnings()), "notes": tuple(self._notes())}
+        report = report.model_copy(update={**counts, **found, **remarks})
         numbers = np.concatenate([part.table.rows for part in self.parts])[kept]
         return Delivery(None if problems else self._table(kept), numbers, suite_json, results, report)
 
@@ -186,27 +178,25 @@ class _Validation:
         )
 
     def _explain(self, rule: Rule) -> Iterable[Problem]:
-        findings, name = self.findings, rule.column
+        problems, name = self.problems, rule.column
         if name is None:
             if rule.check == suite.ENOUGH:
-                return [findings.too_few(int((~self.dropped).sum()))]
-            return findings.incomplete(self.gaps, self.dropped)
+                return [problems.too_few(int((~self.dropped).sum()))]
+            return problems.incomplete(self.gaps, self.dropped)
         if rule.check == suite.ABSENT:
-            return findings.strays(name, self.strays[name])
+            return problems.strays(name, self.strays[name])
         if rule.check == suite.PRESENT:
-            return findings.absent(self.terms[name])
+            return problems.absent(self.terms[name])
         if rule.check == suite.NUMERIC:
             return self._misreadings(name)
         if rule.check == suite.IN_RANGE:
-            return findings.out_of_range(self.terms[name], self.columns[name].values)
-        return findings.undeclared(self.terms[name], self.columns[name].values == UNKNOWN)
+            return problems.out_of_range(self.terms[name], self.columns[name].values)
+        return problems.undeclared(self.terms[name], self.columns[name].values == UNKNOWN)
 
     def _misreadings(self, name: str) -> list[Problem]:
         term, column = self.terms[name], self.columns[name]
-        return [
-            *self.findings.not_numbers(term, column.unreadable),
-            *self.findings.ambiguous(term, column.ambiguous),
-        ]
+        problems = self.problems
+        return [*problems.not_numbers(term, column.unreadable), *problems.ambiguous(term, column.ambiguous)]
 
     def _other_problems(self, verdicts: dict[tuple[str, str | None], Verdict]) -> Iterable[Problem]:
         """Doubts about reading a category, which no expectation states."""
@@ -222,7 +212,7 @@ class _Validation:
             doubtful = [UNKNOWN, *(index for index, word in enumerate(folded) if commonest[word] != index)]
             way_out = "Write each value in one way, or list the column's `values` in the study file."
             fact = f"'{name}' has a value that is also written in another way"
-            yield from self.findings.in_rows(np.isin(column.values, doubtful), name, fact, way_out)
+            yield from self.problems.in_rows(np.isin(column.values, doubtful), name, fact, way_out)
 
     def _warnings(self) -> Iterable[str]:
         site = self.contract.site
@@ -234,14 +224,14 @@ class _Validation:
             term = self.terms[name]
             if term.type == "number" and self.contract.rules(name).comparison is None:
                 fact = f"'{name}' has a likely sentinel value, a customary code far from the other values,"
-                way_out = f"If it stands for a gap, list it in {self.findings.setting('missing_codes')}."
+                way_out = f"If it stands for a gap, list it in {self.problems.setting('missing_codes')}."
                 suspects = likely_sentinels(_unscaled(column.values, self.contract.rules(name).scale))
-                for found in self.findings.in_rows(suspects, name, fact, way_out):
+                for found in self.problems.in_rows(suspects, name, fact, way_out):
                     yield f"{site} ({found.file}): {found.message} {found.way_out}"
             elif guessed and self.declared[name].values is None and not str(term.values).isascii():
                 yield (
                     f"{site}: the accents in '{name}' rest on a guess of the encoding. "
-                    f"Set {self.findings.setting('encoding')}."
+                    f"Set {self.problems.setting('encoding')}."
                 )
 
     def _repeated_files(self) -> Iterable[str]:

@@ -118,7 +118,7 @@ class NumberColumn:
         return Converted(values, np.isnan(values) & ~unreadable & ~ambiguous, unreadable, ambiguous, tally)
 
 
-def convert_category(raw: RawColumn, rules: Rules, values: Sequence[Value]) -> Converted:
+def to_category(raw: RawColumn, rules: Rules, values: Sequence[Value]) -> Converted:
     """Each cell's position among the values. A labelled column matches by codes or by labels, not both."""
     cells, codes = raw.distinct()
     results, coded, recoded = _translate(cells, raw, rules)
@@ -154,7 +154,7 @@ def convert_category(raw: RawColumn, rules: Rules, values: Sequence[Value]) -> C
     return Converted(positions, positions == GAP, np.zeros(len(raw), dtype=bool), ambiguous[codes], tally)
 
 
-def convert_cluster(raw: RawColumn, rules: Rules, labels: Sequence[Value]) -> Converted:
+def to_cluster(raw: RawColumn, rules: Rules, labels: Sequence[Value]) -> Converted:
     """Each cell's position among the labels, which may be as many as the rows."""
     cells, codes = raw.distinct()
     places = {label: place for place, label in enumerate(labels)}

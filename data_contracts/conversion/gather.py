@@ -8,20 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from data_contracts.conversion.convert import (
-    Converted,
-    NumberColumn,
-    convert_category,
-    convert_cluster,
-    found_values,
-    has_value,
-    identifier,
-)
+from data_contracts.conversion import convert
+from data_contracts.conversion.convert import Converted, NumberColumn, found_values, has_value, identifier
 from data_contracts.conversion.numerals import decimal_mark
 from data_contracts.errors import UnreadableError
 from data_contracts.readers import read_file
 from data_contracts.readers.cells import Mask, RawColumn, RawTable, Request, from_cells
-from data_contracts.report import Note
 from data_contracts.study.contract import Contract, Rules, Term
 from data_contracts.study.matching import TRUTHS, Value, Vocabulary, as_number
 from data_contracts.study.settings import Reading
@@ -60,12 +52,11 @@ class Gatherer:
         request = Request(tuple(names), self.reading, tuple(map(str, words)), everything, catalogs)
         table = read_file(path, request)
         if (extra := sum(map(bool, table.header)) - len(table.columns)) > 0:
-            message = f"{counted(extra, 'column')} that the study does not need"
-            table.notes.append(Note(kind="ignored", message=message, count=extra))
+            table.note("ignored", f"{counted(extra, 'column')} that the study does not need", extra)
         spellings = set(map(fold, table.header))
         for old, new in self.reading.rename.items():
             if new in table.columns and fold(old) in spellings:
-                table.notes.append(Note(kind="recoded", column=new, message=f"'{old}' renamed to '{new}'"))
+                table.note("recoded", f"'{old}' renamed to '{new}'", column=new)
             elif new in table.columns:
                 table.warnings.append(
                     f"there is no column '{old}' to rename, so '{new}' was read. If the export has changed, "
@@ -103,38 +94,23 @@ class Gatherer:
         }
         marks = {name: column.numerals.evidence() for name, column in numbers.items() if column.numerals}
         in_file = sum(marks.values(), Counter[str]())
-        for term in terms:
-            if (column := numbers.pop(term.name, None)) is not None:
+        for term in [term for term in terms if term.name in raws]:
+            name, rules = term.name, self.contract.rules(term.name)
+            if (column := numbers.pop(name, None)) is not None:
                 mark = given or (column.numerals and decimal_mark(column.numerals, in_file, table.separator))
                 converted = column.convert(mark or None, strict=given is not None)
                 if term.values is not None:
-                    compared = convert_category(
-                        RawColumn(converted.values.astype(float)), Rules(), term.values
-                    )
+                    compared = convert.to_category(RawColumn(converted.values), Rules(), term.values)
                     converted = replace(converted, values=compared.values)
-                if len(marks.get(term.name, ())) > 1 and not given:
-                    table.warnings.append(f"'{term.name}' has both decimal points and decimal commas.")
-            elif term.name in raws and term.part == "cluster":
-                converted = convert_cluster(
-                    raws[term.name], self.contract.rules(term.name), term.values or ()
-                )
-            elif term.name in raws:
-                converted = convert_category(
-                    raws[term.name], self.contract.rules(term.name), term.values or ()
-                )
+                if len(marks.get(name, ())) > 1 and not given:
+                    table.warnings.append(f"'{name}' has both decimal points and decimal commas.")
             else:
-                continue
-            part.columns[term.name] = converted
-            table.notes += [
-                Note(
-                    kind=kind,
-                    column=term.name,
-                    count=count,
-                    message=f"'{term.name}': {what} in {_cells(kind, count)}",
-                )
-                for (kind, what), count in converted.tally.items()
-                if count
-            ]
+                read = convert.to_cluster if term.part == "cluster" else convert.to_category
+                converted = read(raws[name], rules, term.values or ())
+            part.columns[name] = converted
+            for (kind, what), count in converted.tally.items():
+                if count:
+                    table.note(kind, f"'{name}': {what} in {_cells(kind, count)}", count, name)
         for name in self.contract.missing:
             if (source := self.contract.source(name)) in table.columns:
                 part.strays[name] = has_value(table.columns[source], self.contract.rules(name))
@@ -155,12 +131,9 @@ class Gatherer:
             if unseen := [value for index, value in enumerate(values) if index not in found]:
                 table.warnings.append(f"no row has {listed(unseen)} in '{name}', which `where` asks for.")
         keep, left = np.flatnonzero(picked), int((~picked).sum())
-        table.notes.append(
-            Note(kind="ignored", count=left, message=f"{counted(left, 'row')} outside `where`")
-        )
-        return replace(
-            table, columns={n: c.take(keep) for n, c in table.columns.items()}, rows=table.rows[keep]
-        )
+        table.note("ignored", f"{counted(left, 'row')} outside `where`", left)
+        columns = {name: column.take(keep) for name, column in table.columns.items()}
+        return replace(table, columns=columns, rows=table.rows[keep])
 
 
 def holds_numbers(raw: RawColumn, rules: Rules, *, truths: bool = False) -> bool:
@@ -171,11 +144,10 @@ def holds_numbers(raw: RawColumn, rules: Rules, *, truths: bool = False) -> bool
     counts = found_values(raw.take(np.arange(0, len(raw), len(raw) // 2000 + 1)), rules)
     counts = {cell: count for cell, count in counts.items() if spelled(cell).casefold() != "none"} or counts
     numerals = NumberColumn(from_cells(list(counts)), Rules()).convert(".", strict=False)
+    words = ("none", *(() if truths else TRUTHS))
     kinds: Counter[bool] = Counter()
     for (cell, count), unreadable in zip(counts.items(), numerals.unreadable, strict=True):
-        kinds[not unreadable and spelled(cell).casefold() not in ("none", *(() if truths else TRUTHS))] += (
-            count
-        )
+        kinds[not unreadable and spelled(cell).casefold() not in words] += count
     return kinds[True] >= kinds[False]
 
 

@@ -1,7 +1,6 @@
 """Draft a commented study file from the sites' files."""
 
 import math
-import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,6 +13,7 @@ import yaml
 from data_contracts.conversion.gather import typed_values
 from data_contracts.drafting.survey import Seen, Surveyed, spell_features, survey
 from data_contracts.errors import StudyError
+from data_contracts.study.loading import written_path
 from data_contracts.study.matching import Value, Vocabulary
 from data_contracts.study.settings import Model, Role, Study
 from data_contracts.words import counted, fold, listed, percent, spelled, suggestion
@@ -92,7 +92,7 @@ def draft_study(paths: Sequence[Path], outcome: str, facts: ModelFacts, folder: 
                 f"{file.path.name} has neither the outcome '{outcome}' nor {listed(lacking)}.\n"
                 "  A labelled site needs the outcome, and a target every feature. Mend or leave out the file."
             )
-        place = Path(os.path.relpath(file.path.parent.resolve() / file.path.name, folder)).as_posix()
+        place = written_path(folder, file.path)
         lines += [f"  {quoted(name)}:", f"    role: {role}", f"    path: {quoted(place)}"]
         lines += _gap_lines(name, file, needed, missing, warnings)
         sites.append((name, role, file.rows, missing))

@@ -69,12 +69,8 @@ def survey(paths: Sequence[Path], outcome: str, features: Sequence[str]) -> list
         }
         files.append(Surveyed(path, len(table.rows), table.header, filled))
     if problems:
-        raise StudyError(
-            [
-                *problems,
-                "`fushap init` takes no such settings: leave those files out, and add them by hand.",
-            ]
-        )
+        way_out = "`fushap init` takes no such settings: leave those files out, and add them by hand."
+        raise StudyError([*problems, way_out])
     return files
 
 

@@ -14,7 +14,6 @@ from data_contracts.readers.excel import read_excel
 from data_contracts.readers.parquet import read_parquet
 from data_contracts.readers.statistical import read_sas, read_spss, read_stata, read_transport
 from data_contracts.readers.text import read_text
-from data_contracts.report import Note
 
 # To add a format: a function of an open file and a Request here, and its signature in containers.py.
 READERS: dict[str, Callable[[IO[bytes], Request], RawTable]] = {
@@ -42,11 +41,9 @@ def read_file(path: Path, request: Request) -> RawTable:
             f"the file cannot be opened: {error.strerror}.", "Make it readable to this account."
         ) from None
     if kind != "text":
-        table.notes.insert(0, Note(kind="detected", message=f"format: {kind}"))
+        table.detected(f"format: {kind}")
     if not len(table.rows) and not table.faults:
-        raise UnreadableError(
-            "the file is empty: it has a header and no rows.", "Export it and send it again."
-        )
+        raise UnreadableError("the file is empty: it has a header and no rows.")
     return table
 
 

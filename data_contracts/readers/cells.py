@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from data_contracts import limits
 from data_contracts.errors import UnreadableError
-from data_contracts.report import Note
+from data_contracts.report import Kind, Note
 from data_contracts.study.settings import Reading
-from data_contracts.words import fold, tidy
+from data_contracts.words import fold, listed, tidy
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -67,6 +67,13 @@ class RawTable:
     separator: str | None = None
     encoding_guessed: bool = False
     faults: list[UnreadableError] = field(default_factory=list)  # the other rows are still checked
+
+    def note(self, kind: Kind, message: str, count: int | None = None, column: str | None = None) -> None:
+        self.notes.append(Note(kind=kind, message=message, count=count, column=column))
+
+    def detected(self, message: str) -> None:
+        """The format, encoding or sheet, which come before what was done to the rows."""
+        self.notes.insert(0, Note(kind="detected", message=message))
 
 
 @dataclass(frozen=True)
@@ -120,6 +127,19 @@ class Request:
                 found[name] = candidates[0]
         return found
 
+    def no_header(self, other_way: str) -> UnreadableError:
+        if self.reading.columns:
+            return UnreadableError(
+                f"`columns` lists {len(self.reading.columns)} names, but the rows have more or fewer cells.",
+                f"List every column of the file, in order, {other_way}.",
+            )
+        sought = "looks like a header" if self.everything else f"names any of {listed(self.names, 3)}"
+        return UnreadableError(
+            f"none of the first {limits.NOTE_ROWS} rows {sought}.",
+            "If the file has no header row, list the site's `columns`. If its names differ, set `rename`, "
+            f"{other_way}.",
+        )
+
 
 def check_size(rows: int, columns: int, needed: int) -> None:
     for count, most, what, way_out in (
@@ -147,14 +167,13 @@ def as_cell(value: Any) -> Cell:
     return value if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
 
 
-def widened(single: pa.Array) -> Floats:
-    """Single-precision numbers as the decimals they stand for: 1.1, and not 1.100000023841858."""
-    numbers: Floats = single.cast(pa.string()).cast(pa.float64()).to_numpy(zero_copy_only=False)
-    return numbers
+def from_numbers(numbers: pa.Array | pa.ChunkedArray) -> RawColumn:
+    """Single-precision numbers become the decimals they stand for: 1.1, and not 1.100000023841858."""
+    if pa.types.is_float32(numbers.type) or pa.types.is_decimal(numbers.type):
+        numbers = numbers.cast(pa.string())
+    return RawColumn(numbers.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
 def damaged(kind: str) -> UnreadableError:
     # The libraries' own messages may quote cells, so they are never passed on.
-    return UnreadableError(
-        f"the file is truncated or damaged: it cannot be read as {kind}.", "Export it and send it again."
-    )
+    return UnreadableError(f"the file is truncated or damaged: it cannot be read as {kind}.")

@@ -66,7 +66,7 @@ def format_of(file: IO[bytes], name: str) -> str:
     head = file.read(64)
     file.seek(0)
     if not head:
-        raise UnreadableError("the file is empty.", "Export it and send it again.")
+        raise UnreadableError("the file is empty.")
     for signature, what in _FOREIGN.items():
         if head.lower().startswith(signature.lower()) and (signature != b"RDX" or head[4:5] == b"\n"):
             raise UnreadableError(f"the file is {what}, which cannot be read.", "Save it as CSV or Parquet.")

@@ -17,18 +17,8 @@ _MARKS = {
 # Windows' pages first, then those of old Macs, DOS and Unix. UTF-8 is here for files with a few bad bytes.
 _CODE_PAGES = (
     *("cp1252", "utf-8", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),
-    *(
-        "cp874",
-        "cp932",
-        "gb18030",
-        "cp949",
-        "cp950",
-        "mac_roman",
-        "cp850",
-        "iso8859-2",
-        "iso8859-15",
-        "koi8-r",
-    ),
+    *("cp874", "cp932", "gb18030", "cp949", "cp950"),
+    *("mac_roman", "cp850", "iso8859-2", "iso8859-15", "koi8-r"),
 )
 
 

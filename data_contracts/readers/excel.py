@@ -14,16 +14,7 @@ from data_contracts import limits
 from data_contracts.errors import UnreadableError
 from data_contracts.readers.cells import RawTable, Request, as_cell, damaged, from_cells
 from data_contracts.readers.containers import FAULTS, check_growth
-from data_contracts.readers.layout import (
-    HEAD_ROWS,
-    Header,
-    cut_out,
-    filled_rows,
-    find_header,
-    no_header,
-    positions_to_read,
-)
-from data_contracts.report import Note
+from data_contracts.readers.layout import HEAD_ROWS, Header, cut_out, filled_rows, find_header
 from data_contracts.words import fold, listed, suggestion
 
 _FILLED_CELL = re.compile(rb'[<:]c [^>]*?\br="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
@@ -39,13 +30,13 @@ def read_excel(file: IO[bytes], request: Request) -> RawTable:
     except (CalamineError, *FAULTS):
         raise damaged("a workbook") from None
     found = request.locate(header.names)
-    positions = positions_to_read(header, found)
+    positions = header.positions(found)
     rows = [[row[position] for position in positions] for row in islice(_rows(sheet), header.start, None)]
     columns = [from_cells([row[index] for row in rows]) for index in range(len(positions))]
     filled = np.flatnonzero(filled_rows(columns))
     by_position = {position: column.take(filled) for position, column in zip(positions, columns, strict=True)}
     table, _ = cut_out(header, found, by_position, filled + header.start + 1, request)
-    table.notes.insert(0, Note(kind="detected", message=f"sheet: '{name}'"))
+    table.detected(f"sheet: '{name}'")
     return table
 
 
@@ -71,7 +62,7 @@ def _choose_sheet(workbook: Any, request: Request) -> tuple[str, Any, Header]:
         elif header is not None and best is not None and header.score == best[2].score:
             equals.append(name)
     if best is None:
-        raise no_header(request, "or name another `sheet`")
+        raise request.no_header("or name another `sheet`")
     if len(equals) > 1:
         raise UnreadableError(
             f"the sheets {listed(equals)} all have the study's columns.", "Name one in the site's `sheet`."

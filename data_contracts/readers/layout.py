@@ -10,8 +10,7 @@ import pyarrow.compute as pc
 from data_contracts import limits
 from data_contracts.errors import UnreadableError
 from data_contracts.readers.cells import Cell, Integers, Mask, RawColumn, RawTable, Request
-from data_contracts.report import Note
-from data_contracts.words import GAP_WORDS, counted, first_rows, fold, listed
+from data_contracts.words import GAP_WORDS, counted, first_rows, fold
 
 HEAD_ROWS = limits.NOTE_ROWS + 50
 _NUMERIC = re.compile(r"[-+−]?[\d.,' ’]*(e[-+]?\d*)?")
@@ -31,6 +30,11 @@ class Header:
     start: int
     score: float
     above: int  # rows with a title in them
+
+    def positions(self, found: dict[str, int]) -> list[int]:
+        """The wanted columns, and the first ones, where notes, totals and identifiers stand."""
+        named = next((position for position, name in enumerate(self.names) if name), 0)
+        return sorted({0, named, *found.values()})
 
 
 @dataclass(frozen=True)
@@ -61,26 +65,6 @@ def find_header(rows: Sequence[Sequence[Cell]], request: Request) -> Header | No
         return None
     index = scores.index(max(scores))
     return Header(texts[index], index + 1, scores[index], sum(map(bool, filled[:index])))
-
-
-def no_header(request: Request, other_way: str) -> UnreadableError:
-    if request.reading.columns:
-        return UnreadableError(
-            f"`columns` lists {len(request.reading.columns)} names, but the rows have more or fewer cells.",
-            f"List every column of the file, in order, {other_way}.",
-        )
-    sought = "looks like a header" if request.everything else f"names any of {listed(request.names, 3)}"
-    return UnreadableError(
-        f"none of the first {limits.NOTE_ROWS} rows {sought}.",
-        "If the file has no header row, list the site's `columns`. If its names differ, set `rename`, "
-        f"{other_way}.",
-    )
-
-
-def positions_to_read(header: Header, found: dict[str, int]) -> list[int]:
-    """The wanted columns, and the first ones, where notes, totals and identifiers stand."""
-    named = next((position for position, name in enumerate(header.names) if name), 0)
-    return sorted({0, named, *found.values()})
 
 
 def filled_rows(columns: Sequence[RawColumn]) -> Mask:
@@ -131,7 +115,7 @@ def cut_out(
         (empty, "left empty"),
     ):
         if count:
-            table.notes.append(Note(kind="ignored", message=f"{counted(count, 'row')} {what}", count=count))
+            table.note("ignored", f"{counted(count, 'row')} {what}", count)
     if totals:
         table.warnings.append(f"left out {counted(len(totals), 'row')} of totals {first_rows(totals[::-1])}.")
     return table, broken

@@ -9,15 +9,8 @@ import pyarrow.parquet as pq
 
 from data_contracts import limits
 from data_contracts.errors import UnreadableError
-from data_contracts.readers.cells import (
-    RawColumn,
-    RawTable,
-    Request,
-    check_size,
-    damaged,
-    from_cells,
-    widened,
-)
+from data_contracts.readers import cells
+from data_contracts.readers.cells import RawColumn, RawTable, Request, check_size, damaged
 from data_contracts.readers.containers import check_growth
 
 
@@ -66,16 +59,12 @@ def _raw(name: str, column: pa.ChunkedArray) -> RawColumn:
         raise UnreadableError(
             f"'{name}' holds lists or records.", "Export it with one value in each cell.", column=name
         )
-    if pa.types.is_float32(kind):
-        return RawColumn(widened(column.combine_chunks()))
     # Long identifiers do not fit a float.
     fits = pa.types.is_integer(kind) and all(
         abs(v or 0) <= 2**53 for v in pc.min_max(column).as_py().values()
     )
-    if fits or pa.types.is_floating(kind) or pa.types.is_null(kind):
-        return RawColumn(column.cast(pa.float64()).to_numpy())
-    if pa.types.is_decimal(kind):
-        return RawColumn(column.cast(pa.string()).cast(pa.float64()).to_numpy())
+    if fits or pa.types.is_floating(kind) or pa.types.is_null(kind) or pa.types.is_decimal(kind):
+        return cells.from_numbers(column)
     if pa.types.is_temporal(kind) or isinstance(kind, pa.BaseExtensionType):
-        return from_cells(column.to_pylist())
+        return cells.from_cells(column.to_pylist())
     return RawColumn(text=column.cast(pa.large_string()).combine_chunks())

@@ -10,17 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from data_contracts.errors import UnreadableError
-from data_contracts.readers.cells import (
-    RawColumn,
-    RawTable,
-    Request,
-    as_cell,
-    check_size,
-    damaged,
-    from_cells,
-    widened,
-)
-from data_contracts.report import Note
+from data_contracts.readers import cells
+from data_contracts.readers.cells import RawTable, Request, as_cell, check_size, damaged
 
 _ONE_AT_A_TIME = threading.Lock()  # pyreadstat keeps the open file in a global
 
@@ -66,7 +57,7 @@ def _read(function: str, kind: str, file: IO[bytes], request: Request) -> tuple[
             continue
         if encoding != encodings[0]:
             table.encoding_guessed = True
-            table.notes.append(Note(kind="detected", message=f"encoding: {encoding}"))
+            table.detected(f"encoding: {encoding}")
         return table, metadata
     raise UnreadableError("the file's text cannot be decoded.", "Set the site's `encoding`.")
 
@@ -86,12 +77,11 @@ def _read_as(
     columns = {}
     for name, position in found.items():
         values = frame[header[position]]
-        if values.dtype.kind not in "fiu":
-            column = from_cells(values.tolist())
-        elif metadata.readstat_variable_types[header[position]] == "float":
-            column = RawColumn(widened(pa.array(values.to_numpy(np.float32))))
+        if values.dtype.kind in "fiu":
+            single = metadata.readstat_variable_types[header[position]] == "float"
+            column = cells.from_numbers(pa.array(values.to_numpy(np.float32 if single else np.float64)))
         else:
-            column = RawColumn(values.to_numpy(np.float64))
+            column = cells.from_cells(values.tolist())
         columns[name] = replace(column, labels=_labels(read.variable_value_labels.get(header[position], {})))
     return RawTable(columns, np.arange(1, len(frame) + 1), header), metadata
 

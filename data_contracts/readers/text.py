@@ -13,17 +13,7 @@ from data_contracts.errors import UnreadableError
 from data_contracts.readers.blocks import Dialect, Splitter, read_line
 from data_contracts.readers.cells import RawTable, Request, check_size
 from data_contracts.readers.encodings import code_page, marked_encoding
-from data_contracts.readers.layout import (
-    HEAD_ROWS,
-    Header,
-    OddRow,
-    cut_out,
-    filled_rows,
-    find_header,
-    no_header,
-    positions_to_read,
-)
-from data_contracts.report import Note
+from data_contracts.readers.layout import HEAD_ROWS, Header, OddRow, cut_out, filled_rows, find_header
 from data_contracts.words import counted, first_rows
 
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", " ": "space"}
@@ -54,7 +44,7 @@ def read_text(file: IO[bytes], request: Request) -> RawTable:
         table, guessed = _read(file, request, encoding := code_page(file, request), "replace"), True
     table.encoding_guessed = guessed
     if encoding not in ("utf-8", request.reading.encoding):
-        table.notes.insert(0, Note(kind="detected", message=f"encoding: {encoding}"))
+        table.detected(f"encoding: {encoding}")
     return table
 
 
@@ -69,9 +59,7 @@ def _read(file: IO[bytes], request: Request, encoding: str, errors: str) -> RawT
         stream.seek(0)
         for _ in range(layout.lines_above):
             stream.readline()
-        splitter = Splitter(
-            layout.dialect, layout.width, positions_to_read(header, found) + unnamed, header.start
-        )
+        splitter = Splitter(layout.dialect, layout.width, header.positions(found) + unnamed, header.start)
         columns, rows = splitter.split(stream)
     finally:
         stream.detach()
@@ -94,7 +82,7 @@ def _read(file: IO[bytes], request: Request, encoding: str, errors: str) -> RawT
     table.separator = layout.dialect.separator
     if table.separator not in (",", request.reading.separator):
         name = _SEPARATORS.get(table.separator, table.separator)
-        table.notes.insert(0, Note(kind="detected", message=f"separator: {name}"))
+        table.detected(f"separator: {name}")
     return table
 
 
@@ -105,7 +93,7 @@ def _head(stream: IO[str]) -> list[str]:
         lines.append(line)
         size += len(line)
     if len(lines) < HEAD_ROWS and not any(line.strip("\ufeff\x1a,; \t\n") for line in lines):
-        raise UnreadableError("the file is empty.", "Export it and send it again.")
+        raise UnreadableError("the file is empty.")
     return lines
 
 
@@ -123,7 +111,7 @@ def _find_layout(lines: list[str], request: Request) -> _Layout:
         if layout := _layout(lines, separator, request):
             layouts.append(layout)
     if not layouts:
-        raise no_header(request, "or set `separator` or `encoding`")
+        raise request.no_header("or set `separator` or `encoding`")
     return max(layouts, key=lambda layout: (layout.header.score, layout.regular, layout.width))
 
 
@@ -174,7 +162,6 @@ def _ragged(odd: list[OddRow], splitter: Splitter, width: int) -> UnreadableErro
     if rows == [splitter.row] and 0 < len(odd[0].cells) < splitter.width:
         return UnreadableError(
             f"the file seems truncated: its last row ({rows[0]}) has {len(odd[0].cells)} of {width} cells.",
-            "Export it and send it again.",
             rows=rows,
         )
     count = ("at least " if splitter.stopped_early else "") + counted(len(rows), "row")

@@ -1,6 +1,6 @@
 """The study file. Imports no pandas, so that `fushap status` is quick."""
 
-from data_contracts.study.loading import contract_settings, load_study, site_files
+from data_contracts.study.loading import contract_settings, load_study, site_files, with_features
 from data_contracts.study.settings import Feature, LossFunction, Model, Outcome, Site, Study
 
 __all__ = [
@@ -13,4 +13,5 @@ __all__ = [
     "contract_settings",
     "load_study",
     "site_files",
+    "with_features",
 ]

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Annotated, Any, NamedTuple
 
@@ -85,14 +86,14 @@ def _one_type(values: tuple[Any, ...]) -> tuple[Any, ...]:
     return values
 
 
-def _duration(text: str) -> str:
-    parse_duration(text)
-    return text
+def _readable_by(parse: Callable[[str], object]) -> AfterValidator:
+    """The text is kept as it was written, since a manifest holds it."""
 
+    def check(text: str) -> str:
+        parse(text)
+        return text
 
-def _comparison(text: str) -> str:
-    parse_comparison(text)
-    return text
+    return AfterValidator(check)
 
 
 def _function(text: str) -> str:
@@ -150,8 +151,8 @@ Share = Annotated[
 OneValue = Annotated[Value, BeforeValidator(_single)]
 Values = Annotated[tuple[OneValue, ...], AfterValidator(_one_type)]
 Codes = Annotated[tuple[OneValue, ...], BeforeValidator(as_list, json_schema_input_type=list[Value] | Value)]
-Duration = Annotated[str, BeforeValidator(as_text), AfterValidator(_duration)]
-ComparisonText = Annotated[str, AfterValidator(_comparison)]
+Duration = Annotated[str, BeforeValidator(as_text), _readable_by(parse_duration)]
+ComparisonText = Annotated[str, _readable_by(parse_comparison)]
 FunctionName = Annotated[str, AfterValidator(_function)]
 Encoding = Annotated[str, _AS_TEXT, AfterValidator(_encoding)]
 Separator = Annotated[str, AfterValidator(_separator)]

@@ -2,6 +2,7 @@
 
 import glob
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from data_contracts.study.conflicts import find_conflicts
 from data_contracts.study.contract import contract_for
 from data_contracts.study.messages import Place, describe, meant_key, place_of, unknown_key
 from data_contracts.study.plain_yaml import read_yaml
-from data_contracts.study.settings import Site, Study
+from data_contracts.study.settings import Feature, Site, Study
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
@@ -41,6 +42,14 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     return _with_relative_paths(study)
 
 
+def with_features(study: Study, features: Mapping[str, Feature]) -> Study:
+    """The study with its features filled in, and checked again."""
+    study = study.model_copy(update={"features": dict(features)})
+    if conflicts := find_conflicts(study):
+        raise StudyError(f"{place}: {text}" for place, text in conflicts)
+    return study
+
+
 def site_files(study: Study, site: str) -> list[Path]:
     """The files of a site's delivery that exist now, sorted by name, with the catalogs of SAS files."""
     found = {file for pattern in study.sites[site].path for file in matching_files(study.folder, pattern)}
@@ -62,6 +71,11 @@ def matching_files(folder: Path, pattern: str) -> list[Path]:
 def relative_name(study: Study, file: Path) -> str:
     """A file's name as reports give it."""
     return Path(os.path.relpath(file, study.folder)).as_posix()
+
+
+def written_path(folder: Path, file: Path) -> str:
+    """A file's name as a study file in that folder gives it."""
+    return Path(os.path.relpath(file.parent.resolve() / file.name, folder)).as_posix()
 
 
 def contract_settings(study: Study, site: str) -> dict[str, Any]:
@@ -125,9 +139,7 @@ def _with_relative_paths(study: Study) -> Study:
 
     def relative(text: str) -> str:
         path = Path(os.path.expanduser(text.replace("\\", "/")))  # noqa: PTH111 (leaves ~$name alone)
-        return (
-            relative_name(study, path.parent.resolve() / path.name) if path.is_absolute() else path.as_posix()
-        )
+        return written_path(study.folder, path) if path.is_absolute() else path.as_posix()
 
     sites = {
         name: site.model_copy(update={"path": tuple(map(relative, site.path))})

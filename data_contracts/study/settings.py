@@ -1,14 +1,13 @@
 """The study file as typed settings. The descriptions are what an editor shows, through the JSON Schema."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from datetime import timedelta
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
-from data_contracts.errors import StudyError
 from data_contracts.study import fields
 from data_contracts.study.fields import Codes, Count, Duration, Name, Names, Number, Share, Values
 
@@ -242,16 +241,6 @@ class Study(Settings):
     """exclude leaves out a partial site whose delivery is bad or absent, and publishes the rest."""
     folder: SkipJsonSchema[Path] = Field(default=Path(), exclude=True, repr=False)
     """Where the study file lies. Paths are relative to it, and it is never serialised."""
-
-    def with_features(self, features: Iterable[str] | Mapping[str, Feature]) -> Self:
-        """The study with its features filled in. Plain names are numbers."""
-        from data_contracts.study.conflicts import find_conflicts
-
-        specs = features if isinstance(features, Mapping) else {str(name): Feature() for name in features}
-        study = self.model_copy(update={"features": dict(specs)})
-        if conflicts := find_conflicts(study):
-            raise StudyError(f"{place}: {text}" for place, text in conflicts)
-        return study
 
     def sites_with(self, *roles: Role) -> list[str]:
         return [name for name, site in self.sites.items() if site.role in roles]

@@ -7,8 +7,9 @@ import warnings
 from collections import Counter
 from typing import TYPE_CHECKING
 
+from data_contracts.words import counted
 from flows.cli import DONE, FAILED, print_json, printing_to_stderr, terminal
-from flows.cli.folder_options import RUN_HELP, add_command, counted
+from flows.cli.arguments import RUN_HELP, Commands, add_command
 
 if TYPE_CHECKING:
     from tasks.audit.verify import Audit
@@ -22,9 +23,9 @@ examples:
 It reads only the output folder, changes nothing, and exits with 1 if anything differs."""
 
 
-def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
+def register(commands: Commands) -> None:
     summary = "verify a run, from the validated tables to the published files"
-    parser = add_command(commands, "audit", _handle, summary=summary, examples=_EXAMPLES)
+    parser = add_command(commands, "audit", _handle, summary, _EXAMPLES)
     parser.add_argument("run", nargs="?", metavar="RUN", help=RUN_HELP)
     parser.add_argument(
         "--recompute", action="store_true", help="also redo the steps and compare the numbers"

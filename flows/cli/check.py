@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from flows.cli import BROKEN_CONTRACT, DONE, print_json, terminal
+from flows.cli.arguments import Commands, add_command
 
 if TYPE_CHECKING:
     from data_contracts.report import Problem, SiteReport
@@ -18,25 +19,21 @@ examples:
   fushap check study.yaml                             every site, and the sites against one another
   fushap check study.yaml --site turin                one site; the others' files need not be here
   fushap check study.yaml --site turin --show-values  with the offending values, for the site's own eyes"""
+_VERDICTS = {True: "met", False: "BROKEN"}
 
 
-def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
+def register(commands: Commands) -> None:
     summary = "test the sites' files against their contracts"
-    parser = commands.add_parser(
-        "check", help=summary, description=f"{summary.capitalize()}.", epilog=_EXAMPLES
-    )
-    parser.add_argument("study", metavar="STUDY", type=Path, help="the study file")
+    parser = add_command(commands, "check", _check, summary, _EXAMPLES, ("study", "--json"))
     parser.add_argument("--site", metavar="S", action="append", help="check only this site; may be repeated")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument(
         "--show-values", action="store_true", help="add the offending cells' values to messages"
     )
-    parser.set_defaults(handler=_check)
 
 
 def study_with_features(path: Path, sites: Sequence[str]) -> Study:
     """The study, for commands that have no model to ask for the features."""
-    from data_contracts.study import load_study
+    from data_contracts.study import load_study, with_features
     from data_contracts.study.contract import contract_for
 
     study = load_study(path)
@@ -47,7 +44,7 @@ def study_with_features(path: Path, sites: Sequence[str]) -> Study:
     from data_contracts.checks.discover import default_features
 
     terminal.log("The study lists no features, so the complete site's columns stand in for the model's own.")
-    return study.with_features(default_features(study))
+    return with_features(study, default_features(study))
 
 
 def _check(arguments: argparse.Namespace) -> int:
@@ -121,14 +118,7 @@ def _summary(
 
 def _print_reports(reports: Sequence[SiteReport]) -> None:
     rows = [
-        (
-            r.site,
-            r.role,
-            f"{r.rows_read:,}",
-            f"{r.dropped_rows:,}",
-            f"{r.rows:,}",
-            "met" if r.passed else "BROKEN",
-        )
+        (r.site, r.role, *map("{:,}".format, (r.rows_read, r.dropped_rows, r.rows)), _VERDICTS[r.passed])
         for r in reports
     ]
     terminal.table(("site", "role", "rows read", "with a gap", "kept", "contract"), rows, right=(2, 3, 4))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import argparse
 import warnings
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from flows.cli import BROKEN_CONTRACT, DONE, FAILED, WRONG_USAGE, print_json, printing_to_stderr, terminal
+from flows.cli.arguments import Commands, add_command
 from fushap_lib import display
 from fushap_lib.options import METHODS
 
@@ -28,14 +28,10 @@ _CAUTION = (
 )
 
 
-def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
-    parser = commands.add_parser(
-        "compare",
-        help="show every method's attributions side by side",
-        description="Estimate a study's attributions by every method. Nothing is stored or published.",
-        epilog=_EXAMPLES,
-    )
-    parser.add_argument("study", type=Path, metavar="STUDY", help="the study file")
+def register(commands: Commands) -> None:
+    summary = "show every method's attributions side by side"
+    description = "Estimate a study's attributions by every method. Nothing is stored or published."
+    parser = add_command(commands, "compare", _compare, summary, _EXAMPLES, ("study", "--json"), description)
     parser.add_argument(
         "--method",
         action="append",
@@ -43,8 +39,6 @@ def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> N
         metavar="M",
         help=f"try only this method; may be repeated ({', '.join(METHODS)})",
     )
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.set_defaults(handler=_compare)
 
 
 def _compare(arguments: argparse.Namespace) -> int:

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import argparse
-import json
+from functools import partial
 from typing import TYPE_CHECKING
 
 from flows.cli import DONE, print_json, terminal
-from flows.cli.folder_options import RUN_HELP, add_command
+from flows.cli.arguments import RUN_HELP, Commands, add_command
 from fushap_lib import display
 from tasks.errors import UsageError
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from tasks.audit.diff import Diff, Move
+    from tasks.store.diff import Diff, Move
     from tasks.store.manifest import Verdict
 
 _EXAMPLES = """\
@@ -25,9 +25,9 @@ examples:
 It exits with 0 whether or not the runs differ."""
 
 
-def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
+def register(commands: Commands) -> None:
     summary = "compare two runs' inputs, settings, verdicts and attributions"
-    parser = add_command(commands, "diff", _handle, summary=summary, examples=_EXAMPLES)
+    parser = add_command(commands, "diff", _handle, summary, _EXAMPLES)
     parser.add_argument(
         "a", nargs="?", metavar="A", help="the earlier run (default: the one published before B)"
     )
@@ -36,7 +36,7 @@ def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> N
 
 def _handle(arguments: argparse.Namespace) -> int:
     from tasks.audit import folder
-    from tasks.audit.diff import diff
+    from tasks.store.diff import diff
 
     store = folder.open_store(arguments.out)
     after = folder.resolve(store, arguments.b)
@@ -65,13 +65,13 @@ def _handle(arguments: argparse.Namespace) -> int:
 def _show(found: Diff) -> None:
     terminal.say(f"From run {found.before} to run {found.after}", style="bold")
     _section("Inputs", ("input", "change"), [(c.site or c.input, c.change) for c in found.inputs])
-    for title, noun, changes in (
-        ("Settings", "setting", found.settings),
-        ("Versions", "package", found.versions),
-    ):
-        _section(
-            title, (noun, "before", "after"), [(c.name, _text(c.before), _text(c.after)) for c in changes]
-        )
+    text = partial(terminal.value_text, absent="not set")
+    settings, versions = (
+        [(c.name, text(c.before), text(c.after)) for c in changes]
+        for changes in (found.settings, found.versions)
+    )
+    _section("Settings", ("setting", "before", "after"), settings)
+    _section("Versions", ("package", "before", "after"), versions)
     if not found.attributions:
         return
     verdicts = [(change.site, _verdict(change.before), _verdict(change.after)) for change in found.verdicts]
@@ -113,13 +113,3 @@ def _verdict(verdict: Verdict | None) -> str:
         return "not in the study"
     test = "" if verdict.p_value is None else f" (p = {verdict.p_value:.2g})"
     return ("used" if verdict.included else "left out") + test
-
-
-def _text(value: object) -> str:
-    return (
-        "not set"
-        if value is None
-        else value
-        if isinstance(value, str)
-        else json.dumps(value, ensure_ascii=False)
-    )

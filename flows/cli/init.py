@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import os
 import re
 import shlex
 from contextlib import suppress
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from flows.cli import DONE, terminal
+from flows.cli.arguments import Commands, add_command
 from tasks.errors import UsageError
 
 if TYPE_CHECKING:
@@ -26,10 +26,9 @@ examples:
   fushap init data/*.sav --outcome died --model risk:predict --trust --out stroke.yaml"""
 
 
-def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
-    parser = commands.add_parser(
-        "init", help="write a study file from the sites' files", description=_DESCRIPTION, epilog=_EXAMPLES
-    )
+def register(commands: Commands) -> None:
+    summary = "write a study file from the sites' files"
+    parser = add_command(commands, "init", _init, summary, _EXAMPLES, (), _DESCRIPTION)
     parser.add_argument("files", metavar="FILES", nargs="+", help="one data file for each site")
     parser.add_argument("--outcome", metavar="Y", required=True, help="the outcome's column")
     parser.add_argument(
@@ -39,14 +38,9 @@ def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> N
         "--trust", action="store_true", help="allow a model that can run code: joblib, pickle or a function"
     )
     parser.add_argument(
-        "--out",
-        metavar="FILE",
-        type=Path,
-        default=Path("study.yaml"),
-        help="where to write (default: study.yaml)",
+        "--out", metavar="FILE", type=Path, default="study.yaml", help="where to write (default: study.yaml)"
     )
     parser.add_argument("--force", action="store_true", help="replace the study file if it exists")
-    parser.set_defaults(handler=_init)
 
 
 def _init(arguments: argparse.Namespace) -> int:
@@ -94,6 +88,7 @@ def _data_files(patterns: list[str]) -> list[Path]:
 def _model_facts(given: str, trusted: bool, folder: Path) -> ModelFacts:
     """What the model says of its features and classes, if it may be loaded."""
     from data_contracts.drafting.draft import ModelFacts
+    from data_contracts.study.loading import written_path
     from data_contracts.study.settings import Model
     from fushap_lib.errors import ModelError, UntrustedModelError
     from fushap_lib.scoring.labels import plain
@@ -101,9 +96,7 @@ def _model_facts(given: str, trusted: bool, folder: Path) -> ModelFacts:
     from tasks.model.files import load_model
 
     path = None if re.fullmatch(r"[\w.]+:[\w.]+", given) and not Path(given).exists() else Path(given)
-    name = (
-        None if path is None else Path(os.path.relpath(path.parent.resolve() / path.name, folder)).as_posix()
-    )
+    name = None if path is None else written_path(folder, path)
     model = Model(path=name, function=None if path else given, trusted=trusted)
     try:
         adapter = adapt(load_model(path=path, function=model.function, trusted=trusted, folder=folder))

@@ -6,8 +6,9 @@ import argparse
 from functools import partial
 from typing import TYPE_CHECKING
 
+from data_contracts.words import counted
 from flows.cli import DONE, print_json, terminal
-from flows.cli.folder_options import add_command, counted, size_text
+from flows.cli.arguments import Commands, add_command, size_text
 
 if TYPE_CHECKING:
     from tasks.audit.prune import Pruning
@@ -21,9 +22,9 @@ examples:
 It waits for a run in progress, and never removes the run that latest.json names."""
 
 
-def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
+def register(commands: Commands) -> None:
     summary = "remove old runs and their artifacts, or erase a site's rows"
-    parser = add_command(commands, "prune", _handle, summary=summary, examples=_EXAMPLES)
+    parser = add_command(commands, "prune", _handle, summary, _EXAMPLES)
     what = parser.add_mutually_exclusive_group(required=True)
     what.add_argument(
         "--keep",

@@ -3,8 +3,9 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from flows.cli import DONE, print_json
-from flows.cli.folder_options import add_command, counted
+from data_contracts.words import counted
+from flows.cli import DONE, print_json, terminal
+from flows.cli.arguments import Commands, add_command
 
 if TYPE_CHECKING:
     from tasks.audit.history import RunLine
@@ -17,12 +18,11 @@ examples:
 The oldest comes first. A refresh that found nothing new leaves no run."""
 
 
-def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    add_command(commands, "runs", _handle, summary="list the runs in an output folder", examples=_EXAMPLES)
+def register(commands: Commands) -> None:
+    add_command(commands, "runs", _handle, "list the runs in an output folder", _EXAMPLES)
 
 
 def _handle(arguments: argparse.Namespace) -> int:
-    from flows.cli import terminal
     from tasks.audit.folder import open_store
     from tasks.audit.history import history
 

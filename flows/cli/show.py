@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import json
 from typing import TYPE_CHECKING
 
+from data_contracts.words import counted
 from flows.cli import DONE, print_json, terminal
-from flows.cli.folder_options import RUN_HELP, add_command, counted, size_text
+from flows.cli.arguments import RUN_HELP, Commands, add_command, size_text
 from tasks import STEPS
 
 if TYPE_CHECKING:
@@ -25,9 +25,9 @@ examples:
 It prints schemas, counts and statistics, and never a row's value."""
 
 
-def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
+def register(commands: Commands) -> None:
     summary = "show a run, or an artifact's path, inputs, schema and summary"
-    parser = add_command(commands, "show", _handle, summary=summary, examples=_EXAMPLES)
+    parser = add_command(commands, "show", _handle, summary, _EXAMPLES)
     parser.add_argument("run", nargs="?", metavar="RUN", help=RUN_HELP)
     parser.add_argument("step", nargs="?", metavar="STEP", help=f"one of {', '.join(STEPS)}")
     parser.add_argument("--site", metavar="S", help="only this site's artifacts")
@@ -130,6 +130,4 @@ def _show_file(file: FileView) -> None:
 
 
 def _text(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.6g}"
-    return "" if value is None else value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return f"{value:.6g}" if isinstance(value, float) else terminal.value_text(value)

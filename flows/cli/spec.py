@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import argparse
 import shlex
-from pathlib import Path
 
 from flows.cli import DONE, terminal
+from flows.cli.arguments import Commands, add_command
 from flows.cli.check import study_with_features
 
 _SPEC_EXAMPLES = """\
@@ -20,22 +20,13 @@ Then, for completion and checks in an editor, start the study file with this lin
   # yaml-language-server: $schema=study.schema.json"""
 
 
-def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
-    summary = "print what a site must deliver"
-    parser = commands.add_parser(
-        "spec", help=summary, description=f"{summary.capitalize()}.", epilog=_SPEC_EXAMPLES
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands, "spec", _spec, "print what a site must deliver", _SPEC_EXAMPLES, ("study",)
     )
-    parser.add_argument("study", metavar="STUDY", type=Path, help="the study file")
     parser.add_argument("--site", metavar="S", required=True, help="the site's name")
-    parser.set_defaults(handler=_spec)
-
-    parser = commands.add_parser(
-        "schema",
-        help="print the study file's JSON Schema",
-        description="Print the study file's JSON Schema, for editors.",
-        epilog=_SCHEMA_EXAMPLES,
-    )
-    parser.set_defaults(handler=_schema)
+    summary = "print the study file's JSON Schema, for editors"
+    add_command(commands, "schema", _schema, summary, _SCHEMA_EXAMPLES, ())
 
 
 def _spec(arguments: argparse.Namespace) -> int:

@@ -2,9 +2,9 @@
 
 import argparse
 import warnings
-from pathlib import Path
 
-from flows.cli import DONE, print_json, printing_to_stderr
+from flows.cli import DONE, print_json, printing_to_stderr, terminal
+from flows.cli.arguments import Commands, add_command
 
 _EXAMPLES = """\
 examples:
@@ -14,26 +14,16 @@ examples:
 It changes nothing, and exits with 0 whether or not a step is stale."""
 
 
-def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    parser = commands.add_parser(
-        "status",
-        help="show which steps are stale, and why",
-        description="Compare the study and its files with the output folder.",
-        epilog=_EXAMPLES,
-    )
-    parser.add_argument("study", type=Path, metavar="STUDY", help="the study file")
-    parser.add_argument(
-        "--out", type=Path, default=Path("out"), metavar="DIR", help="the output folder (default: out)"
-    )
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.set_defaults(handler=_handle)
+def register(commands: Commands) -> None:
+    summary = "show which steps are stale, and why"
+    description = "Compare the study and its files with the output folder."
+    add_command(commands, "status", _handle, summary, _EXAMPLES, ("study", "--out", "--json"), description)
 
 
 def _handle(arguments: argparse.Namespace) -> int:
     from dataclasses import asdict
 
     from data_contracts.study import load_study
-    from flows.cli import terminal
     from tasks.status import status
     from tasks.store.folder import Store
 

@@ -6,6 +6,7 @@ rows and text, so that printing needs no pandas, and no text is ever read as mar
 
 from __future__ import annotations
 
+import json
 import os
 import sys
 import threading
@@ -79,6 +80,13 @@ def sites(rows: Sequence[Row]) -> None:
     """Print the summary's `sites` with their verdicts, and the reason for each that was left out."""
     header, *body = display.site_cells(rows)
     table(header, body, right=display.SITE_NUMBERS)
+
+
+def value_text(value: object, absent: str = "") -> str:
+    """Text as it is, and any other value as JSON."""
+    if value is None or isinstance(value, str):
+        return absent if value is None else value
+    return json.dumps(value, ensure_ascii=False)
 
 
 def report_path(path: object) -> None:

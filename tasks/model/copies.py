@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from data_contracts.errors import StudyError
-from data_contracts.study import LossFunction, Study
+from data_contracts.study import LossFunction, Study, loading
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.libraries import COMPRESSED
 from tasks.errors import PipelineError
@@ -107,7 +107,7 @@ def with_features(setting: Setting, latest: Manifest | None) -> tuple[Setting, s
         from fushap_lib.scoring import model_features
 
         features = default_features(study, model_features(load(setting)))
-    return replace(setting, study=study.with_features(features)), origin
+    return replace(setting, study=loading.with_features(study, features)), origin
 
 
 def _file(setting: Setting, model: StoredModel) -> Path:

@@ -12,7 +12,15 @@ import pytest
 import yaml
 
 from data_contracts.errors import StudyError
-from data_contracts.study import Study, contract_settings, load_study, settings, site_files
+from data_contracts.study import (
+    Feature,
+    Study,
+    contract_settings,
+    load_study,
+    settings,
+    site_files,
+    with_features,
+)
 from data_contracts.study.json_schema import json_schema
 from fushap_lib import options
 from tests.data_contracts.helpers import write
@@ -176,9 +184,9 @@ def test_a_mistake_draws_one_message(tmp_path, expected):
 
 def test_names_are_checked_once_the_features_are_filled_in(tmp_path):
     study = load(tmp_path, STUDY[: STUDY.index("features")] + STUDY[STUDY.index("sites") :])
-    assert study.with_features(["age", "sbp"]).features["sbp"].type == "number"
+    assert with_features(study, {"age": Feature(), "sbp": Feature()}).features["sbp"].type == "number"
     with pytest.raises(StudyError, match="'sbp' is not a feature"):
-        study.with_features(["age", "sex"])
+        with_features(study, {"age": Feature(), "sex": Feature()})
 
 
 def test_a_sites_key_holds_only_what_its_validation_reads(tmp_path):

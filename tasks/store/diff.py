@@ -1,9 +1,10 @@
-"""What changed between two runs, from their manifests."""
+"""What changed between two runs, from their manifests: for `fushap diff`, and for the report."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
-from tasks.report.changes import Shift
+from pydantic import Field
+
 from tasks.store.manifest import Attribution, Manifest, Record, Verdict
 
 
@@ -23,6 +24,7 @@ class SettingChange(Record):
     name: str
     before: Any
     after: Any
+    keys: tuple[str, ...] = Field(exclude=True)  # the parts of `name`, which may themselves hold dots
 
 
 class VerdictChange(Record):
@@ -32,7 +34,7 @@ class VerdictChange(Record):
 
 
 class Move(Record):
-    """`outside` says whether the later value has left the earlier interval."""
+    """`outside` says whether the later value has left the earlier interval by more than rounding."""
 
     feature: str
     before: Attribution | None
@@ -56,10 +58,10 @@ class Diff(Record):
 def diff(before: Manifest, after: Manifest) -> Diff:
     """A failed run has no verdicts and no attributions, so only its inputs and settings are compared."""
     published = before.status == after.status == "published"
-    shared = before.study["sites"].keys() & after.study["sites"].keys()
+    was, now = (run.study.get("sites", {}) for run in (before, after))
     studies = [
-        run.study | {"sites": {name: site for name, site in run.study["sites"].items() if name in shared}}
-        for run in (before, after)
+        run.study | {"sites": {name: sites[name] for name in now if name in was}}
+        for run, sites in ((before, was), (after, now))
     ]
     return Diff(
         before=before.run_id,
@@ -73,13 +75,13 @@ def diff(before: Manifest, after: Manifest) -> Diff:
 
 
 def _sites(before: Manifest, after: Manifest) -> Iterator[InputChange]:
-    for site in after.study["sites"] | before.study["sites"]:
+    for site in dict.fromkeys(r.site for r in (*after.steps, *before.steps) if r.step == "validate"):
         old, new = before.step("validate", site), after.step("validate", site)
         if old is None or new is None:
             change = "added" if old is None else "removed"
         elif old.digest and new.digest and old.digest != new.digest:
-            rows = f"{old.rows:,}" if old.rows == new.rows else f"{old.rows:,}, now {new.rows:,}"
-            cause = "file and table" if old.inputs["files"] != new.inputs["files"] else "table"
+            rows = ", now ".join(dict.fromkeys(f"{record.rows or 0:,}" for record in (old, new)))
+            cause = "file and table" if old.inputs.get("files") != new.inputs.get("files") else "table"
             change = f"{cause} changed (rows: {rows})"
         elif old.done != new.done:
             change = "now validated" if new.done else "no longer validated"
@@ -117,13 +119,13 @@ def _predicts_otherwise(before: Manifest, after: Manifest) -> bool:
     return tables[0] == tables[1] and old.inputs.get("settings") == new.inputs.get("settings")
 
 
-def _changes(before: Mapping[str, Any], after: Mapping[str, Any], place: str = "") -> Iterator[SettingChange]:
+def _changes(before: Mapping[str, Any], after: Mapping[str, Any], *place: str) -> Iterator[SettingChange]:
     for key in {**after, **before}:
         old, new = before.get(key), after.get(key)
         if isinstance(old, dict) and isinstance(new, dict):
-            yield from _changes(old, new, f"{place}{key}.")
+            yield from _changes(old, new, *place, key)
         elif old != new:
-            yield SettingChange(name=f"{place}{key}", before=old, after=new)
+            yield SettingChange(name=".".join(keys := (*place, key)), before=old, after=new, keys=keys)
 
 
 def _verdicts(before: Manifest, after: Manifest) -> Iterator[VerdictChange]:
@@ -144,5 +146,6 @@ def _moves(before: Manifest, after: Manifest) -> Iterator[Move]:
         if old is None or new is None:
             yield Move(feature=feature, before=old, after=new)
         else:
-            shift = Shift(old, new)
-            yield Move(feature=feature, before=old, after=new, change=shift.change, outside=shift.outside)
+            low, high = old.ci_low, old.ci_high
+            outside = low is not None and high is not None and not low - 1e-12 <= new.value <= high + 1e-12
+            yield Move(feature=feature, before=old, after=new, change=new.value - old.value, outside=outside)
