@@ -9,7 +9,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from types import TracebackType
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -20,12 +19,19 @@ _USUAL_PORT = 4200
 _SECONDS_TO_STOP = 10
 _SECONDS_TO_ANSWER = 30
 
+# Whatever the user's settings say, ours shares no queue, lease or memo with a server of theirs.
+_APART = {
+    "PREFECT_SERVER_DOCKET_URL": "memory://",
+    "PREFECT_SERVER_EVENTS_MESSAGING_BROKER": "prefect.server.utilities.messaging.memory",
+    "PREFECT_SERVER_EVENTS_MESSAGING_CACHE": "prefect.server.utilities.messaging.memory",
+    "PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE": "prefect.server.concurrency.lease_storage.memory",
+    "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
+}
 # What Prefect sets for its own temporary server. Fushap uses no blocks, and registering them takes seconds.
 _TEMPORARY = {
     "PREFECT__SERVER_EPHEMERAL": "1",
     "PREFECT_UI_ENABLED": "false",
     "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
-    "PREFECT_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
 }
 
 
@@ -51,14 +57,13 @@ class Server:
         return self._process is not None
 
     def __enter__(self) -> "Server":
+        print("Starting Prefect, which can take half a minute.", file=sys.stderr)
         if not os.environ.get("PREFECT_API_URL"):
             os.environ.pop("PREFECT_API_URL", None)
             self._start()
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self._stop()
 
     @contextmanager
@@ -89,14 +94,16 @@ class Server:
             os.environ[name] = f"{exempt},{_HOST}" if exempt else _HOST
         self._log = tempfile.TemporaryFile()  # noqa: SIM115, closed by _stop
         with self._listen() as listener:
-            self.address = f"http://{_HOST}:{listener.getsockname()[1]}"
+            port = listener.getsockname()[1]
+            self.address = f"http://{_HOST}:{port}"
+            origins = {"PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": f"{self.address},http://localhost:{port}"}
             settings = {"PREFECT_UI_API_URL": f"{self.address}/api"} if self._scheduling else _TEMPORARY
             self._process = subprocess.Popen(
                 [sys.executable, "-P", Path(__file__).with_name("server_process.py"), str(listener.fileno())],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=self._log,
-                env={**os.environ, **settings},
+                env=os.environ | _APART | origins | settings,
                 pass_fds=[listener.fileno()],
                 process_group=0,  # Ctrl-C must not end it before it has recorded how the run ended
             )

@@ -183,10 +183,10 @@ def test_a_server_that_dies_during_the_run_loses_no_work(paused_in, stale, undis
 def test_the_temporary_server_records_every_task_before_it_stops(start, stale, _home_of_processes):
     finished = start("fushap", *run_arguments(stale)).finish()
 
-    with closing(sqlite3.connect(_home_of_processes / "prefect.db")) as database:
+    with closing(sqlite3.connect(_home_of_processes / "fushap.db")) as database:
         states = database.execute(
             "SELECT state_type FROM task_run "
             "WHERE flow_run_id = (SELECT id FROM flow_run ORDER BY created DESC)"
         ).fetchall()
     assert states == [("COMPLETED",)] * len(finished.json["steps"])
-    assert len(finished.err.splitlines()) == len(states) + len(finished.json["warnings"])
+    assert len(finished.err.splitlines()) == 1 + len(states) + len(finished.json["warnings"])

@@ -129,7 +129,7 @@ def test_no_row_s_value_reaches_a_log_a_run_s_folder_or_prefect(
     send_what_is_queued()
 
     assert [finished.status for finished in endings] == [0, 1, 3]
-    with closing(sqlite3.connect(prefect_home / "prefect.db", timeout=60)) as database:
+    with closing(sqlite3.connect(prefect_home / "fushap.db", timeout=60)) as database:
         recorded = "\n".join(database.iterdump())
     assert "row_scores failed" in recorded
     files = [*(study_folder.out / "runs").rglob("*.*"), *(prefect_home / "storage").rglob("*")]
