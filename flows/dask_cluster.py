@@ -36,6 +36,7 @@ def open_dask(address: str) -> Iterator[TaskRunner[Any]]:
             "host": "127.0.0.1",
             "n_workers": usable_cores(),
             "threads_per_worker": 1,
+            "memory_limit": None,  # near a limit, a worker pauses until it has spilled, and a model cannot be
             "dashboard_address": None,
             "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             "silence_logs": logging.CRITICAL,

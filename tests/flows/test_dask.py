@@ -57,12 +57,15 @@ def test_two_workers_give_identical_artifacts_even_if_one_is_killed(start, study
     assert on_dask.attributions == on_threads.attributions
 
 
-def test_a_local_cluster_gives_identical_artifacts(start, published, prefect_api):
+def test_a_local_cluster_gives_identical_artifacts_even_if_its_workers_near_their_share_of_memory(
+    start, published, prefect_api
+):
     on_threads = Store(published.out).latest()
     out = published.root / "on dask"
 
     words = ("run", published.path, "--out", out, "--dask", "local", "--json")
-    finished = start("fushap", *words, PREFECT_API_URL=prefect_api).finish()
+    tight = {"DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": 0.0001}  # of the share; 0.8 by default
+    finished = start("fushap", *words, PREFECT_API_URL=prefect_api, **tight).finish()
 
     assert finished.json["status"] == "published"
     assert "Traceback" not in finished.err
