@@ -1,6 +1,6 @@
 # A daily refresh on a Prefect work pool. With fushap installed and PREFECT_API_URL set, from an empty folder:
 #
-#   prefect worker start --pool fushap --type process        # creates the pool, and keeps running
+#   prefect worker start --pool fushap --type process --limit 1    # creates the pool, and keeps running
 #   FUSHAP_STUDY=/srv/fushap/study.yaml FUSHAP_OUT=/srv/fushap/results \
 #     prefect --no-prompt deploy --all --prefect-file prefect.yaml
 #
@@ -20,7 +20,9 @@ deployments:
     schedules:
       - cron: "0 6 * * *"
         timezone: UTC
-    concurrency_limit: 1
+    # No slot on the server, which a power cut would leave taken. Refreshes take turns by the output
+    # folder's lock, which ends with its process.
+    concurrency_limit: null
     work_pool:
       name: fushap
       job_variables:

@@ -40,7 +40,7 @@ def _handle(arguments: argparse.Namespace) -> int:
     study = load_study(arguments.study)
     quiet_prefect(arguments.verbose)
     with Server(scheduling=True, port=arguments.port) as server:
-        from prefect.runner import Runner
+        from prefect.settings import PREFECT_HOME
 
         from flows import schedule
         from flows.dask_cluster import check_dask_is_installed
@@ -50,16 +50,12 @@ def _handle(arguments: argparse.Namespace) -> int:
             check_dask_is_installed()
         Store(arguments.out).create()
         with server.connect(), suppress(KeyboardInterrupt):
-            runner = Runner(name=schedule.deployment_name(study.name, arguments.out), limit=1)
-            deployment = schedule.register(runner, arguments.study, arguments.out, cron, arguments.dask)
             if server.own:
-                schedule.release_after_kill(deployment)
                 terminal.log(
                     f"Prefect's server is at {server.address} (PREFECT_API_URL={server.address}/api)."
                 )
-            terminal.log(
-                f"Serving 'fushap/{runner.name}' at '{cron.cron}' ({cron.timezone}). Ctrl-C stops it."
-            )
-            schedule.serve(runner)
+                if (PREFECT_HOME.value() / "prefect.db").exists():
+                    terminal.log("It keeps fushap.db. `prefect server start` shows the runs in prefect.db.")
+            schedule.serve(study.name, arguments.study, arguments.out, cron, arguments.dask, terminal.log)
     terminal.log("Stopped. The schedule is paused until `fushap serve` runs again.")
     return DONE

@@ -2,14 +2,16 @@
 
 import re
 import shlex
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
+import httpx
 import pytest
 
 from flows.cli import _parser
 from tasks.store.folder import Store
-from tests.fixtures.processes import latest_run_id, post, wait_until_gone
+from tests.fixtures.processes import free_port, latest_run_id, post, wait_until_gone
 
 DEPLOYMENTS = Path(__file__).parents[2] / "deployments"
 NEVER_SOON = "0 0 29 2 *"
@@ -67,21 +69,39 @@ def test_a_schedule_publishes_a_new_delivery_and_shows_a_failure_with_its_reason
 
 
 @pytest.mark.slow
-def test_serve_goes_on_after_it_was_killed_during_a_refresh(start, published):
+def test_serve_goes_on_after_a_power_cut_during_a_refresh_on_the_users_server(start, published, tmp_path):
+    port = free_port()
+    api = f"http://127.0.0.1:{port}/api"
+
+    def healthy():
+        with suppress(httpx.TransportError):
+            return httpx.get(f"{api}/health", trust_env=False).is_success
+
+    def switch_on():
+        words = ("server", "start", "--host", "127.0.0.1", "--port", port, "--no-ui")
+        server = start("prefect", *words, PREFECT_HOME=tmp_path / "theirs", **QUICK)
+        server.wait_for(healthy, "it answered")
+        words = ("serve", published.path, "--out", published.out, "--cron", NEVER_SOON)
+        process = start("fushap", *words, PREFECT_API_URL=api, **QUICK)
+        process.wait_for(lambda: "Serving" in process.err, "it was serving")
+        return server, process
+
     published.edit(name="killed")
-    process, api = serve(start, published, NEVER_SOON)
+    server, process = switch_on()
     deployment = deployment_for(api, published)
     with Store(published.out).lock(on_busy=pytest.fail):  # so that the refresh cannot finish
         trigger(api, deployment)
         process.wait_for(lambda: runs_of(api, deployment, "RUNNING"), "a refresh")
+        server.end()
         process.end()
 
-    process, api = serve(start, published, NEVER_SOON)
+    _, process = switch_on()
     trigger(api, deployment)
 
     process.wait_for(lambda: runs_of(api, deployment, "COMPLETED"), "the next refresh")
     assert len(runs_of(api, deployment, "CRASHED")) == 1
     assert Store(published.out).latest().name == "killed"
+    assert (process.err.count("is held back"), process.err.count("slot is free again")) == (1, 1)
     children = process.descendants()
     process.press_ctrl_c()
     assert process.finish().status == 0
@@ -95,10 +115,17 @@ def test_a_worker_runs_the_prefect_yaml_and_a_retry_computes_only_what_is_missin
     settings = {"PREFECT_API_URL": api, "FUSHAP_STUDY": published.path, "FUSHAP_OUT": published.out, **QUICK}
     worker = start("prefect", "worker", "start", "--pool", "fushap", "--type", "process", **settings)
     worker.wait_for(lambda: post(api, "/work_pools/filter"), "its pool")
+    # The deployment as a power cut left that of an earlier prefect.yaml, which had a slot.
+    earlier = {"name": "refresh", "flow_id": post(api, "/flows/", {"name": "fushap"})["id"]}
+    limit = post(api, "/deployments/", earlier | {"concurrency_limit": 1})["global_concurrency_limit"]
+    httpx.patch(
+        f"{api}/v2/concurrency_limits/{limit['id']}", json={"active_slots": 1}, trust_env=False
+    ).raise_for_status()
     words = ("--no-prompt", "deploy", "--all", "--prefect-file", DEPLOYMENTS / "prefect.yaml")
     deployed = start("prefect", *words, **settings).finish()
     assert deployed.status == 0, deployed.out + deployed.err
     deployment, site2 = deployment_for(api, published), published.file("site2")
+    assert deployment["global_concurrency_limit"] is None
     published.deliver("site1", published.table("site1")[:250])
     late = site2.rename(tmp_path / "late.csv")
 
