@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Literal
 
 from data_contracts.checks.across_sites import compare_sites
@@ -10,15 +9,14 @@ from data_contracts.checks.discover import default_features
 from data_contracts.checks.validation import Delivery, validate_site
 from data_contracts.errors import StudyError
 from data_contracts.study import LossFunction, Study, with_features
-from fushap_lib import steps
 from fushap_lib.errors import FushapError, OptionError
-from fushap_lib.estimation import fuse
-from fushap_lib.options import SAME_SCORES, Loss, Options
+from fushap_lib.estimation import run_in_memory
+from fushap_lib.options import Loss
 from fushap_lib.scoring import model_features
-from fushap_lib.site import make_site
 from tasks.errors import describe, show_if_debugging
+from tasks.inputs import Validated
+from tasks.job import options_of, schema_of
 from tasks.model.files import UntrustedModelError, load_model
-from tasks.plan import options_of, schema_of
 from tasks.publish import plain_rows
 from tasks.store.manifest import Attribution, Problem, Record, Verdict
 from tasks.validate import problems_of
@@ -94,32 +92,13 @@ def _load(study: Study) -> tuple[object, Any]:
 def _attempter(
     study: Study, model: object, loss: Loss | None, deliveries: Mapping[str, Delivery]
 ) -> Callable[[str], Attempt]:
-    schema = schema_of(study)
-    sites = [
-        make_site(
-            name,
-            study.sites[name].role,
-            delivery.table,
-            schema,
-            outcome=study.outcome.name,
-            cluster=study.cluster,
-            align_on=study.sites[name].align_on,
-            dropped_rows=delivery.report.dropped_rows,
-        )
-        for name, delivery in deliveries.items()
-    ]
-
-    def options(method: str) -> Options:
-        return options_of(study.model_copy(update={"method": method}), loss)
-
-    @cache
-    def scores(method: str) -> steps.RowScores:
-        return steps.row_scores(model, sites, schema, options(method))
+    sites = [Validated(d.table, d.report.dropped_rows).site(study, name) for name, d in deliveries.items()]
+    scores: dict[str, Any] = {}
 
     def attempt(method: str) -> Attempt:
         try:
-            own = options(method)
-            result = fuse(sites, scores(SAME_SCORES.get(method, method)), schema, own)
+            options = options_of(study.model_copy(update={"method": method}), loss)
+            result = run_in_memory(model, sites, schema_of(study), options, scores)
         except (Exception, SystemExit) as error:
             show_if_debugging(error)
             return Attempt(

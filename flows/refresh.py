@@ -1,11 +1,14 @@
 """The Prefect flow. `fushap run` calls it, and `fushap serve` and deployments/prefect.yaml schedule it."""
 
+import sys
 import time
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
+from typing import ParamSpec
 
 from prefect import flow, get_run_logger
 from prefect.artifacts import create_table_artifact
@@ -13,24 +16,22 @@ from prefect.client.orchestration import get_client
 from prefect.runtime import flow_run
 
 from data_contracts.errors import StudyError
-from data_contracts.study import load_study
-from flows.chain import Run, Watcher, run_study
-from flows.cli import terminal
+from data_contracts.study import Study, load_study
 from flows.runners import open_runner
 from flows.server import wait_for_records
+from fushap_lib.display import plain
 from fushap_lib.errors import OptionError
+from fushap_lib.pipeline import pipeline
 from tasks.errors import PipelineError, UsageError, describe, show_if_debugging
+from tasks.job import options_of, roles_of
+from tasks.scheduler import Run, Scheduler, Watcher, scheduling
 from tasks.store.manifest import Manifest
 
+P = ParamSpec("P")
 
-@dataclass(frozen=True)
-class _Command:
-    watcher: Watcher
-    server_will_stop: bool
-
-
-# Flow parameters are stored as JSON, so the command that runs the flow makes itself known this way.
-_command: ContextVar[_Command | None] = ContextVar("command", default=None)
+# Flow parameters are stored as JSON, so a command that runs the flow makes itself known this way: by its
+# watcher, and whether its server will stop.
+_command: ContextVar[tuple[Watcher, bool] | None] = ContextVar("command", default=None)
 
 
 class RunFailed(Exception):
@@ -56,9 +57,34 @@ class _Unattended:
 
     def waiting(self, text: str) -> None:
         get_run_logger().info("%s", text)
+        _tell(text)
+
+
+def _reported(body: Callable[P, Run]) -> Callable[P, Run]:
+    """Record how the flow ended, and fail it with an error that is safe for Prefect to store."""
+
+    @wraps(body)
+    def reporting(*arguments: P.args, **keywords: P.kwargs) -> Run:
+        try:
+            run = body(*arguments, **keywords)
+        except Exception as error:
+            show_if_debugging(error)
+            usage = isinstance(error, StudyError | OptionError | UsageError)
+            failed = error if usage else PipelineError(describe(error))
+        else:
+            _record(run.manifest)
+            if run.manifest.status != "failed":
+                return run
+            failed = RunFailed(run)
+        _tell(f"The refresh failed.\n{failed}")
+        failed.__cause__ = failed.__context__ = None  # they may quote a row
+        raise failed
+
+    return reporting
 
 
 @flow(name="fushap", persist_result=False, log_prints=False)
+@_reported
 def refresh(study: str, out: str, force: list[str] | None = None, dask: str | None = None) -> Run:
     """Compute what has changed in a study, and publish its attributions.
 
@@ -68,14 +94,17 @@ def refresh(study: str, out: str, force: list[str] | None = None, dask: str | No
         force: steps to compute even if they are cached.
         dask: a Dask scheduler's address, or "local".
     """
-    return _refresh(Path(study), Path(out), force or (), dask)
+    settings = load_study(study)
+    with _tasks(settings, Path(out).absolute(), force or [], dask) as tasks:
+        pipeline(tasks.submit, roles_of(settings), options_of(settings))
+        return tasks.finish()
 
 
 def refresh_here(
     study: Path, out: Path, force: list[str], dask: str | None, watcher: Watcher, *, server_will_stop: bool
 ) -> Run:
     """Run the flow for a command that shows the outcome itself."""
-    token = _command.set(_Command(watcher, server_will_stop))
+    token = _command.set((watcher, server_will_stop))
     try:
         return refresh(str(study.absolute()), str(out.absolute()), force, dask)
     except RunFailed as failed:
@@ -89,32 +118,16 @@ def prefect_name(text: str) -> str:
     return "".join("-" if letter in "/%&><" or not letter.isprintable() else letter for letter in text)
 
 
-def _refresh(study: Path, out: Path, force: Collection[str], dask: str | None) -> Run:
-    try:
-        run = _run(study, out.absolute(), force, dask)
-    except Exception as error:
-        show_if_debugging(error)
-        usage = isinstance(error, StudyError | OptionError | UsageError)
-        failed = error if usage else PipelineError(describe(error))
-    else:
-        _record(run.manifest)
-        if run.manifest.status != "failed":
-            return run
-        failed = RunFailed(run)
-    _tell(f"The refresh failed.\n{failed}")
-    failed.__cause__ = failed.__context__ = None  # Prefect would store them, and they may quote a row
-    raise failed
-
-
-def _run(path: Path, out: Path, force: Collection[str], dask: str | None) -> Run:
-    study, command = load_study(path), _command.get()
+@contextmanager
+def _tasks(study: Study, out: Path, force: list[str], dask: str | None) -> Iterator[Scheduler]:
+    watcher, server_will_stop = _command.get() or (_Unattended(), False)
     with get_client(sync_client=True) as client:
         client.set_flow_run_name(flow_run.id, f"{prefect_name(study.name)} {_now()}")
     with warnings.catch_warnings(action="ignore"), open_runner(dask) as runner:
-        run = run_study(study, out, runner, command.watcher if command else _Unattended(), force)
-        if command and command.server_will_stop:
+        with scheduling(study, out, runner, watcher, force) as scheduler:
+            yield scheduler
+        if server_will_stop:
             wait_for_records(flow_run.id, runner.submitted)
-    return run
 
 
 def _record(manifest: Manifest) -> None:
@@ -132,7 +145,7 @@ def _record(manifest: Manifest) -> None:
 def _tell(text: str) -> None:
     """For the journal of `fushap serve` or a worker."""
     if _command.get() is None:
-        terminal.log(f"{_now()} {text}")
+        print(_now(), "\n".join(map(plain, text.split("\n"))), file=sys.stderr, flush=True)
 
 
 def _now() -> str:

@@ -5,8 +5,8 @@ from importlib import import_module
 from pathlib import Path
 
 from data_contracts.study import Study
+from tasks.job import hash_delivery
 from tasks.store.folder import Store
-from tasks.validate import hash_delivery
 
 
 def warm_up(study: Study, out: Path) -> None:
@@ -19,7 +19,7 @@ def warm_up(study: Study, out: Path) -> None:
         if any(before.get(site) != hash_delivery(study, site) for site in study.sites):
             import_module("data_contracts.checks.validation")
             import_module("data_contracts.checks.suite").warm_up()
-            import_module("tasks.compute")
+            import_module("fushap_lib.steps.row_scores")
             import_module("tasks.report.published")
         elif study.model.function is not None:
-            import_module("tasks.compute")
+            import_module("fushap_lib.steps.row_scores")

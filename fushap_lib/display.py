@@ -1,4 +1,4 @@
-"""A result as text, as a notebook's table and as a chart. Imports nothing heavy until a chart is drawn.
+"""Numbers and tables as text, for a notebook and as a chart. Imports nothing heavy.
 
 Names are users' text. Whatever shows one passes it through `plain`, and never parses it as markup.
 """
@@ -17,8 +17,6 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
-
-    from fushap_lib.result import SageResult
 
 Row = Mapping[str, Any]
 
@@ -126,42 +124,16 @@ def aligned(cells: Sequence[Sequence[str]], right: Collection[int] = ()) -> str:
     return "\n".join("  ".join(pad(*cell) for cell in enumerate(line)).rstrip() for line in cells)
 
 
-def as_text(result: SageResult) -> str:
-    """What `print(result)` shows."""
-    tables = [aligned(cells, right) for cells, right in _tables(result)]
-    remarks = "\n".join(f"{kind}: {text}" for kind, text in _remarks(result))
-    return "\n\n".join(part for part in (_heading(result), *tables, remarks) if part)
+def html_table(cells: Sequence[Sequence[str]], right: Collection[int] = ()) -> str:
+    """Cells as a table for a notebook. The first line is its header."""
 
+    def line(tag: str, texts: Sequence[str]) -> str:
+        sides = ["right" if index in right else "left" for index in range(len(texts))]
+        pairs = zip(sides, texts, strict=True)
+        return "".join(f'<{tag} style="text-align:{side}">{escape(text)}</{tag}>' for side, text in pairs)
 
-def as_html(result: SageResult) -> str:
-    """What a notebook shows."""
-
-    def line(tag: str, cells: Sequence[str], right: Collection[int]) -> str:
-        sides = ["right" if index in right else "left" for index in range(len(cells))]
-        pairs = zip(sides, cells, strict=True)
-        return (
-            "<tr>" + "".join(f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for s, c in pairs) + "</tr>"
-        )
-
-    parts = [f"<p>{escape(_heading(result))}</p>"]
-    for (header, *body), right in _tables(result):
-        lines = "".join(line("td", cells, right) for cells in body)
-        parts.append(f"<table><thead>{line('th', header, right)}</thead><tbody>{lines}</tbody></table>")
-    parts += [f"<p><strong>{kind}:</strong> {escape(text)}</p>" for kind, text in _remarks(result)]
-    # The classes keep MathJax 2 and 3 from typesetting a name such as $x$.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def plot(result: SageResult, ax: Axes | None = None) -> Axes:
-    """Draw the attributions with their 95% intervals, the largest on top, on `ax` or in a new figure."""
-    table = by_value(result.table)
-    if ax is None:
-        from matplotlib import pyplot
-
-        _, ax = pyplot.subplots(figsize=(6.4, 1.0 + 0.34 * len(table)), layout="constrained")
-    draw_intervals(ax, table)
-    label_axes(ax, table.index, result.scoring.loss)
-    return ax
+    body = "".join(f"<tr>{line('td', texts)}</tr>" for texts in cells[1:])
+    return f"<table><thead><tr>{line('th', cells[0])}</tr></thead><tbody>{body}</tbody></table>"
 
 
 def draw_intervals(ax: Axes, table: pd.DataFrame, *, offset: float = 0, **style: Any) -> None:
@@ -206,25 +178,3 @@ def _width(text: str) -> int:
         0 if unicodedata.combining(letter) else 2 if unicodedata.east_asian_width(letter) in "WF" else 1
         for letter in text
     )
-
-
-def _heading(result: SageResult) -> str:
-    number, gain = number_format(records(result.table, "feature")), result.gain
-    method = f" (method: {result.method})" if hasattr(result, "method") else ""
-    return (
-        f"Attributions{method}. Together the features reduce {loss_name(result.scoring.loss)} by "
-        f"{number(gain.value)} (95% interval {interval(gain.ci_low, gain.ci_high, number)})."
-    )
-
-
-def _tables(result: SageResult) -> list[tuple[list[list[str]], Collection[int]]]:
-    tables: list[tuple[list[list[str]], Collection[int]]] = [
-        (attribution_cells(records(result.table, "feature")), ATTRIBUTION_NUMBERS)
-    ]
-    if hasattr(result, "sites"):
-        tables.append((site_cells(records(result.sites, "site")), SITE_NUMBERS))
-    return tables
-
-
-def _remarks(result: SageResult) -> list[tuple[str, str]]:
-    return [("Warning", plain(text)) for text in result.warnings] + [("Note", plain(t)) for t in result.notes]

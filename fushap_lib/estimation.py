@@ -1,12 +1,13 @@
-"""`estimate`: every step, chained in memory."""
+"""`estimate`: the pipeline, in memory."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from fushap_lib import steps
 from fushap_lib.errors import OptionError
 from fushap_lib.inputs import Tables, infer_schema, name_tables
-from fushap_lib.options import Loss, Options, suggestion
+from fushap_lib.methods.base import estimator
+from fushap_lib.options import Loss, Options, Removal, suggestion
+from fushap_lib.pipeline import VALIDATE, Step, pipeline
 from fushap_lib.result import Result
 from fushap_lib.schema import Schema
 from fushap_lib.scoring import model_features
@@ -26,7 +27,7 @@ def estimate(
     groups: Mapping[str, Sequence[str]] | None = None,
     loss: Loss | None = None,
     classes: Sequence[Any] | None = None,
-    removal: str = "marginal",
+    removal: Removal = "marginal",
     coalitions: int | None = None,
     exact: bool = False,
     screen: bool = True,
@@ -93,19 +94,31 @@ def estimate(
         make_site(name, role, table, schema, outcome=outcome, cluster=cluster, align_on=align_on.get(name))
         for name, (role, table) in tables.items()
     ]
-    return fuse(sites, steps.row_scores(model, sites, schema, options), schema, options)
+    return run_in_memory(model, sites, schema, options)
 
 
-def fuse(sites: Sequence[Site], scores: steps.RowScores, schema: Schema, options: Options) -> Result:
-    """Every step that does not touch the model."""
-    target = steps.population(sites)
-    weights = {s.name: steps.density_ratio(s, target, schema, options) for s in sites if s.role != "target"}
-    first = steps.preliminary(sites, weights, scores, schema, options)
-    partial = [site for site in sites if site.role == "partial"]
-    variates = [steps.control_variates(site, weights[site.name], first, schema, options) for site in partial]
-    verdicts = [steps.screen(variate, options) for variate in variates]
-    calibration = steps.calibrate(first, variates, verdicts, options)
-    return steps.summarize(list(weights.values()), first, verdicts, calibration, schema, options)
+def run_in_memory(
+    model: object,
+    sites: Sequence[Site],
+    schema: Schema,
+    options: Options,
+    scores: dict[str, Any] | None = None,
+) -> Result:
+    """The pipeline, one step after another. Calls that pass the same `scores` share what the model gave."""
+    method, named = estimator(schema, options), {site.name: site for site in sites}
+    known = {} if scores is None else scores
+
+    def run(step: Step, site: str | None = None, /, **inputs: Any) -> Any:
+        if step is VALIDATE:
+            return named[str(site)]
+        if not step.uses_model:
+            return step.function(method, **inputs)
+        if (key := repr((step.name, site, step.settings(options)))) not in known:
+            known[key] = step.function(method, model, **inputs)
+        return known[key]
+
+    result: Result = pipeline(run, {site.name: site.role for site in sites}, options)
+    return result
 
 
 def _checked_alignment(

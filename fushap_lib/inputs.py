@@ -6,9 +6,9 @@ from typing import TypeAlias
 import pandas as pd
 
 from fushap_lib.errors import DataError, OptionError
-from fushap_lib.options import suggestion
+from fushap_lib.options import Role, suggestion
 from fushap_lib.schema import Schema
-from fushap_lib.site import Role, is_category
+from fushap_lib.site import is_category
 
 Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 

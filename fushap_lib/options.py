@@ -1,35 +1,20 @@
-"""The options that the library and the study file share. Imports nothing heavy, so that keys are cheap."""
+"""The options that the library and the study file share: their choices, defaults and cross-checks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, get_args
 
 from fushap_lib.errors import OptionError
+from fushap_lib.registry import METHODS, Method
 
-FUSING_METHODS = ("orthogonal", "paper")
-# These score the partial sites' own rows, so `row_scores` reads those sites too.
-POOLING_METHODS = ("impute_mean", "impute_mice", "per_site", "complete_case")
-METHODS = (*FUSING_METHODS, "single_site", "weighted", *POOLING_METHODS)
-# These methods differ only after the rows are scored.
-SAME_SCORES = {"paper": "single_site", "weighted": "single_site", "per_site": "impute_mean"}
-LOSSES = ("squared_error", "log_loss", "absolute_error")
-REMOVALS = ("marginal", "conditional")
-CALIBRATIONS = ("per_site", "per_feature")
-
+Role = Literal["complete", "partial", "target"]
+LossName = Literal["squared_error", "log_loss", "absolute_error"]
+Removal = Literal["marginal", "conditional"]
+Calibration = Literal["per_site", "per_feature"]
 # A function takes (outcomes, predictions), as scikit-learn's metrics do, and returns one loss per row.
 Loss = str | Callable[[Any, Any], Any]
-
-# The options that each step reads, and so the ones that belong in its key.
-STEP_OPTIONS = {
-    "density_ratio": ("method", "seed"),
-    "row_scores": ("method", "seed", "loss", "classes", "removal", "coalitions", "exact"),
-    "preliminary": ("method", "seed"),
-    "control_variates": ("method", "seed"),
-    "screen": ("method", "seed", "screen", "level", "permutations"),
-    "calibrate": ("method", "seed", "calibrates"),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +25,7 @@ class Options:
     seed: int = 0
     loss: Loss | None = None
     classes: Sequence[Any] | None = None
-    removal: str = "marginal"
+    removal: Removal = "marginal"
     coalitions: int | None = None
     exact: bool = False
     screen: bool = True
@@ -49,11 +34,11 @@ class Options:
     calibration: str | None = None
 
     def __post_init__(self) -> None:
-        _check_choice("method", self.method, METHODS)
-        _check_choice("removal", self.removal, REMOVALS)
-        _check_choice("calibration", self.calibrates, CALIBRATIONS)
+        _check_choice("method", self.method, list(METHODS))
+        _check_choice("removal", self.removal, get_args(Removal))
+        _check_choice("calibration", self.calibrates, get_args(Calibration))
         if self.loss is not None and not callable(self.loss):
-            _check_choice("loss", self.loss, LOSSES)
+            _check_choice("loss", self.loss, get_args(LossName))
         _check_count("seed", self.seed, least=0)
         _check_count("permutations", self.permutations, least=1)
         for name in ("exact", "screen"):
@@ -61,32 +46,46 @@ class Options:
                 raise OptionError(f"'{name}' must be true or false, not {getattr(self, name)!r}.")
         if self.coalitions is not None:
             _check_count("coalitions", self.coalitions, least=1)
-            if self.exact:
-                raise OptionError("'exact' uses every coalition and 'coalitions' samples them. Set only one.")
         if not isinstance(self.level, Real) or not 0 < self.level < 1:
             raise OptionError(f"'alpha' must lie between 0 and 1, not {self.alpha!r}.")
-        if self.method == "paper" and self.screen and self.level * (1 + self.permutations) <= 1:
-            raise OptionError(
-                f"{self.permutations} permutations can give no p-value under alpha = {self.level}, so the "
-                f"screen would pass every site. Set 'permutations' to at least {int(1 / self.level)}."
-            )
+        for _, conflict in option_conflicts(self):
+            raise OptionError(conflict)
+
+    @property
+    def facts(self) -> Method:
+        return METHODS[self.method]
 
     @property
     def level(self) -> float:
         """The screen's level: `alpha`, or the method's default."""
-        if self.alpha is not None:
-            return self.alpha
-        return 0.05 if self.method == "paper" else 0.001
+        return self.facts.alpha if self.alpha is None else self.alpha
 
     @property
     def calibrates(self) -> str:
         """`calibration`, or the method's default."""
-        if self.calibration is not None:
-            return self.calibration
-        return "per_site" if self.method == "paper" else "per_feature"
+        return self.facts.calibration if self.calibration is None else self.calibration
+
+    @property
+    def scores_like(self) -> str:
+        """Methods that agree in this share their row scores."""
+        return self.facts.scores_like or self.method
 
 
-def suggestion(word: object, known: Sequence[str]) -> str:
+def option_conflicts(options: Any) -> Iterator[tuple[str, str]]:
+    """Each option that is at odds with another, and why. `options` may be a study."""
+    method = METHODS[options.method]
+    if options.exact and options.coalitions is not None:
+        yield "coalitions", "'exact' uses every coalition and 'coalitions' samples them. Set only one."
+    level = options.alpha or method.alpha
+    if method.permutes and options.screen and level * (1 + options.permutations) <= 1:
+        yield (
+            "permutations",
+            f"{options.permutations} permutations can give no p-value under alpha = {level}, so the screen "
+            f"would pass every site. Set 'permutations' to at least {int(1 / level)}.",
+        )
+
+
+def suggestion(word: object, known: Collection[str]) -> str:
     """' Did you mean ...?' for the nearest known word, or nothing."""
     nearest = get_close_matches(str(word), known, n=1)
     return f" Did you mean '{nearest[0]}'?" if nearest else ""

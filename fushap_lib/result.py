@@ -1,9 +1,12 @@
 """What an estimate returns."""
 
 from dataclasses import dataclass
+from html import escape
 from typing import TYPE_CHECKING
 
 import pandas as pd
+
+from fushap_lib import display
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,19 +55,41 @@ class SageResult:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the attributions with their intervals, on `ax` or on a new figure."""
-        from fushap_lib import display
+        table = display.by_value(self.table)
+        if ax is None:
+            from matplotlib import pyplot
 
-        return display.plot(self, ax)
+            _, ax = pyplot.subplots(figsize=(6.4, 1.0 + 0.34 * len(table)), layout="constrained")
+        display.draw_intervals(ax, table)
+        display.label_axes(ax, table.index, self.scoring.loss)
+        return ax
 
     def __repr__(self) -> str:
-        from fushap_lib import display
-
-        return display.as_text(self)
+        tables = [display.aligned(*table) for table in self._tables()]
+        remarks = "\n".join(f"{kind}: {text}" for kind, text in self._remarks())
+        return "\n\n".join(part for part in (self._heading(), *tables, remarks) if part)
 
     def _repr_html_(self) -> str:
-        from fushap_lib import display
+        parts = [f"<p>{escape(self._heading())}</p>", *(display.html_table(*t) for t in self._tables())]
+        parts += [f"<p><strong>{kind}:</strong> {escape(text)}</p>" for kind, text in self._remarks()]
+        # The classes keep MathJax 2 and 3 from typesetting a name such as $x$.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
-        return display.as_html(self)
+    def _heading(self, title: str = "Attributions") -> str:
+        number, gain = display.number_format(display.records(self.table, "feature")), self.gain
+        return (
+            f"{title}. Together the features reduce {display.loss_name(self.scoring.loss)} by "
+            f"{number(gain.value)} (95% interval {display.interval(gain.ci_low, gain.ci_high, number)})."
+        )
+
+    def _tables(self) -> list[tuple[list[list[str]], tuple[int, ...]]]:
+        return [
+            (display.attribution_cells(display.records(self.table, "feature")), display.ATTRIBUTION_NUMBERS)
+        ]
+
+    def _remarks(self) -> list[tuple[str, str]]:
+        kinds = {"Warning": self.warnings, "Note": self.notes}
+        return [(kind, display.plain(text)) for kind, texts in kinds.items() for text in texts]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -91,3 +116,10 @@ class Result(SageResult):
     without_partial: pd.DataFrame
     single_site: pd.DataFrame
     leave_one_out: pd.DataFrame
+
+    def _heading(self, title: str = "Attributions") -> str:
+        return super()._heading(f"{title} (method: {self.method})")
+
+    def _tables(self) -> list[tuple[list[list[str]], tuple[int, ...]]]:
+        sites = display.site_cells(display.records(self.sites, "site"))
+        return [*super()._tables(), (sites, display.SITE_NUMBERS)]

@@ -10,7 +10,7 @@ import pandas as pd
 from fushap_lib import inference
 from fushap_lib.arrays import FloatArray
 from fushap_lib.inputs import infer_schema
-from fushap_lib.options import Loss, Options
+from fushap_lib.options import Loss, Options, Removal
 from fushap_lib.result import SageResult
 from fushap_lib.scoring import Scorer, make_scorer, model_features
 from fushap_lib.seeds import generator
@@ -34,7 +34,7 @@ def sage_values(
     groups: Mapping[str, Sequence[str]] | None = None,
     loss: Loss | None = None,
     classes: Sequence[Any] | None = None,
-    removal: str = "marginal",
+    removal: Removal = "marginal",
     coalitions: int | None = None,
     exact: bool = False,
     nullable: Iterable[str] = (),

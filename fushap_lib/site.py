@@ -2,16 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import DataError, OptionError
+from fushap_lib.mean import Sample
+from fushap_lib.options import Role
 from fushap_lib.schema import Schema
-
-Role = Literal["complete", "partial", "target"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +28,12 @@ class Site:
     @property
     def rows(self) -> int:
         return len(self.features)
+
+    @property
+    def sample(self) -> Sample:
+        """The rows, unweighted. Complete sites and targets are averaged over pooled, under their role."""
+        name = f"site {self.name}" if self.role == "partial" else self.role
+        return Sample(name, np.ones(self.rows), self.clusters)
 
     def missing(self, schema: Schema) -> tuple[str, ...]:
         """The players that the site lacks."""

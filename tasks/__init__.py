@@ -1,12 +1,1 @@
-"""One thin Prefect task per step, the artifact store and the report."""
-
-STEPS = (
-    "validate",
-    "density_ratio",
-    "row_scores",
-    "preliminary",
-    "control_variates",
-    "screen",
-    "calibrate",
-    "publish",
-)
+"""The pipeline through stored artifacts: a job for each step and site, the store, the report and audits."""

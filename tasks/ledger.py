@@ -7,9 +7,9 @@ from typing import TypeVar
 from data_contracts.errors import StudyError
 from data_contracts.report import SiteReport
 from data_contracts.study import Study
+from tasks.job import StepId, plan
 from tasks.model import copies as model
 from tasks.outcome import Outcome, failure
-from tasks.plan import StepId, plan
 from tasks.store.folder import Store
 from tasks.store.hashes import versions
 from tasks.store.manifest import Manifest, Problem, RunStatus, StepRecord
@@ -49,14 +49,6 @@ class Ledger:
             self.add(failure(*step, error))
             return None
 
-    def done(self, steps: Iterable[StepId]) -> dict[StepId, StepRecord] | None:
-        """The records of these steps, or None unless all are done."""
-        records = {step: self._record(step) for step in steps}
-        return records if all(record.done for record in records.values()) else None
-
-    def validated(self) -> list[StepRecord]:
-        return [self._record(("validate", site)) for site in self.setting.study.sites]
-
     @property
     def excluded(self) -> dict[str, str]:
         """The sites that are left out, and why."""
@@ -78,13 +70,19 @@ class Ledger:
         return any(o.broke_contract and not self._is_excluded(o) for o in self.outcomes.values())
 
     @property
+    def lacks_a_site(self) -> bool:
+        """Whether a site that the answer needs was not validated."""
+        validated = (outcome for (step, _), outcome in self.outcomes.items() if step == "validate")
+        return not all(outcome.record.done or self._is_excluded(outcome) for outcome in validated)
+
+    @property
     def study_at_fault(self) -> bool:
         return any(outcome.study_at_fault for outcome in self.outcomes.values())
 
     def manifest(self, status: RunStatus) -> Manifest:
         """The manifest as far as the steps' records tell it."""
         study = self.setting.study
-        delivered = delivery_times(study, self.validated(), self.previous)
+        delivered = delivery_times(study, [o.record for o in self._in_order()], self.previous)
         reports = [outcome.report for outcome in self._in_order() if outcome.report is not None]
         left_out = [f"{site} is left out of this run: {reason}" for site, reason in self.excluded.items()]
         return Manifest(
@@ -146,12 +144,12 @@ def _why_excluded(report: SiteReport) -> str:
 
 
 def delivery_times(
-    study: Study, validated: Iterable[StepRecord], latest: Manifest | None
+    study: Study, records: Iterable[StepRecord], latest: Manifest | None
 ) -> dict[str, datetime]:
     """A file's time, or an earlier one if the latest run had the same table: sending it again is no news."""
     delivered = {}
-    for record in validated:
-        if record.site is None or not record.done:
+    for record in records:
+        if record.step != "validate" or record.site is None or not record.done:
             continue
         times = [datetime.now(UTC)]
         if (written := last_written(study, record.site)) is not None:

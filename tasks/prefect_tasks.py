@@ -3,16 +3,18 @@
 Prefect keeps no result, since a result that it remembered could outlive its files.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
 from prefect.states import Completed
 
-from tasks import STEPS
+from fushap_lib.pipeline import STEPS
 from tasks.outcome import Outcome
+from tasks.scheduler import Work
+
+T = TypeVar("T")
 
 _RETRY_DELAYS: list[float] = [1, 3, 9]
 
@@ -31,12 +33,21 @@ class StepFailed(Exception):
         return str(self)
 
 
-def run_step(name: str, work: Callable[[], Outcome]) -> State[Outcome]:
-    """`name` is what the task run is called, such as "validate (turin)"."""
-    outcome = work()
+class Sealed(Generic[T]):
+    """A value that Prefect does not search for futures, which would cost more than a cached step."""
+
+    def __init__(self, value: T) -> None:
+        self.value = value
+
+
+def run_step(name: str, work: Sealed[Work], reads: list[Sealed[Outcome]]) -> State[Sealed[Outcome]]:
+    """`name` is the task run's, such as "validate (turin)". `reads` are the upstream tasks' futures."""
+    outcome = work.value([read.value for read in reads])
     if not outcome.record.done:
         raise StepFailed(outcome)
-    return Completed(name="Cached" if outcome.record.status == "cached" else "Completed", data=outcome)
+    return Completed(
+        name="Cached" if outcome.record.status == "cached" else "Completed", data=Sealed(outcome)
+    )
 
 
 def _may_pass(task: Any, run: Any, state: State[Any]) -> bool:

@@ -1,17 +1,19 @@
 """The step `publish`: a run's folder, and then latest.json. A failed run gets a folder too."""
 
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tasks import report
+from tasks.execute import compute
+from tasks.job import Job
 from tasks.ledger import Ledger
 from tasks.outcome import Outcome
-from tasks.plan import Job
 from tasks.store.folder import Artifact, digest_of
-from tasks.store.hashes import hash_file
+from tasks.store.hashes import hash_file, hash_json
 from tasks.store.manifest import Attribution, Manifest, StepRecord, StoredFile, Verdict
 
 if TYPE_CHECKING:
@@ -20,17 +22,24 @@ if TYPE_CHECKING:
     from fushap_lib.result import Result
 
 
-def publish(job: Job, ledger: Ledger) -> Outcome:
+def keyed_by_run(job: Job, records: Iterable[StepRecord]) -> Job:
+    """A run shows the whole study and every step's key, so any change in them calls for a new run."""
+    study, keys = job.setting.study, sorted(record.key or "" for record in records)
+    settings = [study.model_dump(mode="json"), list(study.sites), list(study.features)]
+    return job.hashing(settings=hash_json(settings), keys=hash_json(keys))
+
+
+def publish(ledger: Ledger, job: Job) -> Outcome:
+    job = keyed_by_run(job, [outcome.record for outcome in ledger.outcomes.values()])
     if record := standing_publication(job, ledger.previous):
         return Outcome(record.model_copy(update={"status": "cached"}))
     from data_contracts.checks.across_sites import compare_sites
-    from tasks.compute import result_of
-    from tasks.workbench import Validated, Workbench
+    from tasks.inputs import read_table
 
-    start, store, bench = time.perf_counter(), job.setting.store, Workbench(job)
-    result = result_of(job)
-    tables = {site: bench.read(Validated, "validate", site).table for site in bench.names("validate")}
-    manifest = _with_result(ledger.manifest("published"), result, compare_sites(bench.study, tables))
+    start, store, study = time.perf_counter(), job.setting.store, job.setting.study
+    result = compute(job)
+    tables = {site: read_table(job, site).table for site in sorted(result.sites.index)}
+    manifest = _with_result(ledger.manifest("published"), result, compare_sites(study, tables))
     with store.staging() as draft:
         previous = store.runs / ledger.previous.run_id if ledger.previous else None
         report.write_run_files(draft, result, _with_step(manifest, job.record("computed")), previous)

@@ -5,15 +5,15 @@ from datetime import UTC, datetime
 from typing import Literal
 
 from data_contracts.study import Study, site_files
-from tasks import steps
+from fushap_lib.pipeline import PUBLISH, VALIDATE
+from tasks.execute import keyed
+from tasks.job import Job, Reads, StepId, needs, plan
 from tasks.ledger import delivery_times, overdue
 from tasks.model import copies as model
 from tasks.outcome import label
-from tasks.plan import Job, StepId, plan, publish_job
-from tasks.publish import standing_publication
+from tasks.publish import keyed_by_run, standing_publication
 from tasks.store.folder import Store
 from tasks.store.manifest import Manifest, StepRecord
-from tasks.validate import validate_job
 
 _CHANGES = {
     "files": "file changed",
@@ -54,37 +54,33 @@ def status(study: Study, store: Store) -> Status:
     states: dict[StepId, StepState] = {}
     causes: dict[StepId, list[StepId]] = {}  # of the steps that are stale only because others are
 
-    def look_up(job: Job) -> None:
-        artifact = job.find()
-        records[job.step, job.site] = job.record("cached" if artifact else "failed", artifact)
-        states[job.step, job.site] = _state(job, latest, found=artifact is not None)
+    def look_up(step: StepId, reads: Reads) -> None:
+        job = Job(*step, setting, reads).after([records[need] for need in needs(reads)])
+        if job.step == PUBLISH.name:
+            job = keyed_by_run(job, records.values())
+            found = standing_publication(job, latest) is not None
+        else:
+            job = keyed(job)
+            found = (artifact := job.find()) is not None
+            records[step] = job.record("cached" if found else "failed", artifact)
+        before = latest.step(*step) if latest else None
+        states[step] = StepState(*step, "cached") if found else StepState(*step, "stale", _why(job, before))
 
     for site in study.sites:
-        look_up(validate_job(setting, site))
-    validated = list(records.values())
-    excluded = [record.site for record in validated if _still_excluded(record, study, latest) and record.site]
-
-    for step, needs in plan(study, without=excluded).items():
-        if step[0] == "validate":
-            continue
-        if waiting := [need for need in needs if states[need].status != "cached"]:
-            causes[step] = list(
-                dict.fromkeys(cause for need in waiting for cause in causes.get(need, [need]))
-            )
+        look_up((VALIDATE.name, site), {})
+    excluded = [r.site for r in records.values() if _still_excluded(r, study, latest) and r.site]
+    for step, reads in plan(study, without=excluded).items():
+        if waiting := [need for need in needs(reads) if states[need].status != "cached"]:
+            causes[step] = list(dict.fromkeys(c for need in waiting for c in causes.get(need, [need])))
             states[step] = StepState(*step, "stale", f"follows {_named(causes[step])}")
-            continue
-        upstream = {need: records[need] for need in needs}
-        if step[0] == "publish":
-            job = publish_job(setting, upstream, validated, force=False)
-            states[step] = _state(job, latest, found=standing_publication(job, latest) is not None)
-        else:
-            look_up(steps.make_job(step, setting, upstream))
+        elif step not in states:
+            look_up(step, reads)
 
     left_out = "left out, since its delivery still breaks its contract"
     ordered = [
         StepState(*step, "skipped", left_out) if step[1] in excluded else states[step] for step in plan(study)
     ]
-    warnings = overdue(study, delivery_times(study, validated, latest), datetime.now(UTC))
+    warnings = overdue(study, delivery_times(study, records.values(), latest), datetime.now(UTC))
     return Status(latest.run_id if latest else None, tuple(ordered), tuple(warnings))
 
 
@@ -93,13 +89,6 @@ def _still_excluded(record: StepRecord, study: Study, latest: Manifest | None) -
         return False
     before = latest.step("validate", record.site)
     return before is not None and before.key == record.key
-
-
-def _state(job: Job, latest: Manifest | None, *, found: bool) -> StepState:
-    if found:
-        return StepState(job.step, job.site, "cached")
-    before = latest.step(job.step, job.site) if latest else None
-    return StepState(job.step, job.site, "stale", _why(job, before))
 
 
 def _why(job: Job, before: StepRecord | None) -> str:

@@ -5,20 +5,19 @@ from pathlib import Path
 
 from data_contracts.report import SiteReport
 from data_contracts.study import Study, contract_settings, site_files
-from data_contracts.study.loading import relative_name
+from tasks.job import Job, hash_delivery
 from tasks.outcome import Outcome, PassingError
-from tasks.plan import Job, Setting
 from tasks.store.folder import Artifact, Content
-from tasks.store.hashes import hash_code, hash_file, hash_json
+from tasks.store.hashes import hash_json
 from tasks.store.manifest import Problem
 
 REPORT = "report.json"
 
 
-def validate(setting: Setting, site: str, force: bool = False) -> Outcome:
-    study, store = setting.study, setting.store
+def validate(job: Job) -> Outcome:
+    study, store, site = job.setting.study, job.setting.store, str(job.site)
     before = _stamps(study, site)
-    job = validate_job(setting, site, force)
+    job = keyed_by_delivery(job)
     if artifact := job.find():
         return Outcome(job.record("cached", artifact), report=_stored_report(job, artifact))
     with job.importing():
@@ -26,8 +25,8 @@ def validate(setting: Setting, site: str, force: bool = False) -> Outcome:
 
         from data_contracts.checks.suite import warm_up
         from data_contracts.checks.validation import validate_site
+        from tasks.inputs import Validated
         from tasks.store import codec
-        from tasks.workbench import Validated
 
         warm_up()
     delivery = validate_site(study, site)
@@ -47,20 +46,9 @@ def validate(setting: Setting, site: str, force: bool = False) -> Outcome:
     return Outcome(job.record("computed", store.put(job.step, job.key, files)), report=report)
 
 
-def validate_job(setting: Setting, site: str, force: bool = False) -> Job:
-    inputs = {
-        "files": hash_delivery(setting.study, site),
-        "contract": hash_json(contract_settings(setting.study, site)),
-        "code": hash_code("validate"),
-    }
-    return Job("validate", site, setting, inputs, force=force)
-
-
-def hash_delivery(study: Study, site: str) -> str:
-    """The names and the content of the site's files."""
-    return hash_json(
-        [(relative_name(study, file), _hash_if_readable(file)) for file in site_files(study, site)]
-    )
+def keyed_by_delivery(job: Job) -> Job:
+    study, site = job.setting.study, str(job.site)
+    return job.hashing(files=hash_delivery(study, site), contract=hash_json(contract_settings(study, site)))
 
 
 def last_written(study: Study, site: str) -> float | None:
@@ -73,14 +61,6 @@ def problems_of(report: SiteReport) -> tuple[Problem, ...]:
         Problem(message=p.text(), step="validate", site=p.site, column=p.column, count=p.count, rows=p.rows)
         for p in report.problems
     )
-
-
-def _hash_if_readable(file: Path) -> str | None:
-    """A file that is gone or locked away breaks the contract, and validation says so."""
-    try:
-        return hash_file(file)
-    except (FileNotFoundError, PermissionError):
-        return None
 
 
 def _stamps(study: Study, site: str) -> dict[Path, tuple[int, ...]]:

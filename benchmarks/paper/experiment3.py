@@ -10,7 +10,7 @@ from benchmarks.paper.reference import Floats
 from benchmarks.paper.shared_steps import Study
 from benchmarks.runner import Record
 from fushap_lib import simulate
-from fushap_lib.options import FUSING_METHODS, Options
+from fushap_lib.options import Options
 
 METHODS = ("single_site", "paper", "orthogonal")
 
@@ -29,7 +29,7 @@ def replication(quick: bool, methods: Sequence[str], seed: int) -> Record:
         for method in methods:
             fit = study.fit(Options(method=method, seed=seed))
             record[f"{delta} {method}"] = fit.values
-            if method in FUSING_METHODS:
+            if Options(method=method).facts.fuses:
                 unscreened = study.fit(Options(method=method, seed=seed, screen=False))
                 record[f"{delta} {method} unscreened"] = unscreened.values
                 record[f"{delta} {method} rejected"] = [not verdict.included for verdict in fit.verdicts]
@@ -63,7 +63,7 @@ def draw(found: Mapping[str, Floats], deltas: list[float], truth: Floats, path: 
         charts.line(
             right, deltas, [records.squared_errors(found[f"{d} {method}"], truth) for d in deltas], method
         )
-        if method in FUSING_METHODS:
+        if Options(method=method).facts.fuses:
             errors = [records.squared_errors(found[f"{d} {method} unscreened"], truth) for d in deltas]
             charts.line(right, deltas, errors, method, variant="no screen")
             charts.line(left, deltas, [100 * found[f"{d} {method} rejected"][:, 3] for d in deltas], method)

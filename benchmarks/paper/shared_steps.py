@@ -2,21 +2,25 @@
 
 import hashlib
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 from typing import Any, TypeVar
+from uuid import uuid4
 
 import joblib
 import pandas as pd
 
 from benchmarks.paper.reference import Floats
-from fushap_lib import Consortium, steps
+from fushap_lib import Consortium
 from fushap_lib.inputs import infer_schema, name_tables
-from fushap_lib.options import FUSING_METHODS, SAME_SCORES, STEP_OPTIONS, Options
+from fushap_lib.methods.base import estimator
+from fushap_lib.options import Options
+from fushap_lib.outputs import Verdict
+from fushap_lib.pipeline import CALIBRATE, DENSITY_RATIO, PUBLISH, SCREEN, VALIDATE, Step, pipeline
+from fushap_lib.population import population
 from fushap_lib.result import Result
 from fushap_lib.scoring import model_features
-from fushap_lib.site import Site, make_site
+from fushap_lib.site import make_site
 
 T = TypeVar("T")
 
@@ -34,10 +38,6 @@ def once(key: Hashable, make: Callable[[], T]) -> T:
     return value
 
 
-def _settings(step: str, options: Options) -> tuple[Any, ...]:
-    return (step, *(getattr(options, name) for name in STEP_OPTIONS[step]))
-
-
 def _content(table: pd.DataFrame | pd.Series | None) -> bytes:
     return b"" if table is None else hashlib.sha256(pd.util.hash_pandas_object(table).to_numpy()).digest()
 
@@ -51,12 +51,36 @@ def with_hidden_columns(consortium: Consortium) -> Consortium:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """What `estimate` would give. The intervals, which only `result` has, are computed on demand."""
+class Lazy:
+    """A step's result, computed when it is first asked for. `key` names all that it reads."""
 
-    values: Floats
-    verdicts: list[steps.Verdict]
-    result: Callable[[], Result]
+    key: Hashable
+    make: Callable[[], Any]
+
+    def __call__(self) -> Any:
+        return once(self.key, self.make)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What `estimate` would give, step by step. The intervals, which only `result` has, are costly."""
+
+    steps: dict[tuple[str, str | None], Lazy]
+    labels: list[str]
+
+    def of(self, step: Step, site: str | None = None) -> Any:
+        return self.steps[step.name, site]()
+
+    @property
+    def values(self) -> Floats:
+        return self.of(CALIBRATE).estimates.set_index("feature").loc[self.labels, "value"].to_numpy()
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        return [verdict() for (step, _), verdict in self.steps.items() if step == SCREEN.name]
+
+    def result(self) -> Result:
+        return self.of(PUBLISH)
 
 
 class Study:
@@ -73,65 +97,35 @@ class Study:
             for name, (role, table) in tables.items()
         ]
         self.complete, self.partial = self.sites[0], [site for site in self.sites if site.role == "partial"]
-        self._features = {s: (s.name, s.align_on, *s.features, _content(s.features)) for s in self.sites}
-        self._rows = {site: (self._features[site], _content(site.outcome)) for site in self.sites}
-        self._target = tuple(self._features[site] for site in self.sites if site.role == "target")
+        self.target = population(self.sites)
+        self._model = joblib.hash(self.model)
+        self._features = {s.name: (s.name, s.align_on, *s.features, _content(s.features)) for s in self.sites}
+        self._outcomes = {site.name: _content(site.outcome) for site in self.sites}
 
-    @cached_property
-    def _game(self) -> Hashable:
-        return joblib.hash(self.model), self._target
-
-    def weights_key(self, site: Site) -> Hashable:
+    def weights_key(self, site: str) -> Hashable:
         """All that a site's weights read. No outcome is among it, so Models I to III share them."""
-        return self._features[site], self._target
+        return self._features[site], self._features[self.target.name]
 
-    def weights(self, site: Site, options: Options) -> steps.Weights:
-        options = replace(options, method="paper") if options.method == "weighted" else options
-        return once(
-            (_settings("density_ratio", options), self.weights_key(site)),
-            lambda: steps.density_ratio(site, steps.population(self.sites), self.schema, options),
-        )
+    def fit(self, options: Options, changes: Mapping[Step, Callable[[Any], Any]] = {}) -> Fit:
+        """`changes` alter what some steps give, to try another reading of the method."""
+        method, named = estimator(self.schema, options), {site.name: site for site in self.sites}
+        steps: dict[tuple[str, str | None], Lazy] = {}
 
-    def scores(self, options: Options) -> steps.RowScores:
-        options = replace(options, method=SAME_SCORES.get(options.method, options.method))
-        key, chunks = (_settings("row_scores", options), self._game), steps.plan_chunks(self.sites, options)
-        named = {site.name: site for site in self.sites}
-        plan = tuple((chunk, *named[chunk.site].features) for chunk in chunks)
-        scorer = once(
-            (key, plan), partial(steps.prepare_scorer, self.model, self.sites, self.schema, options)
-        )
+        def run(step: Step, site: str | None = None, /, **inputs: Any) -> Lazy:
+            if step is VALIDATE:
+                return Lazy((self._features[str(site)], self._outcomes[str(site)]), lambda: named[str(site)])
+            model = [self.model] if step.uses_model else []
+            read = _each(inputs, lambda lazy: lazy.key), step.settings(options), self._model
+            if step is DENSITY_RATIO:
+                read = self.weights_key(str(site)), type(method).weights, options.seed
+            key = hashlib.sha256(repr((step.name, read)).encode()).digest()
+            lazy = Lazy(key, lambda: step.function(method, *model, **_each(inputs, Lazy.__call__)))
+            changed = Lazy(uuid4(), lambda: changes[step](lazy())) if step in changes else lazy
+            return steps.setdefault((step.name, site), changed)
 
-        def score(chunk: steps.Chunk) -> steps.RowScores:
-            site = named[chunk.site]
-            imputed = site.role == "partial" and options.method != "complete_case"
-            read = self._rows[site], self._features[self.complete] if imputed else None
-            return once(
-                (key, scorer.info, tuple(scorer.active), chunk, read),
-                partial(steps.score_chunk, scorer, chunk, self.sites, self.schema, options),
-            )
+        pipeline(run, {site.name: site.role for site in self.sites}, options)
+        return Fit(steps, list(self.schema.labels))
 
-        return steps.join_chunks([score(chunk) for chunk in chunks])
 
-    def fit(self, options: Options) -> Fit:
-        weights = {self.complete.name: self.weights(self.complete, options)}
-
-        def preliminary() -> steps.Preliminary:
-            return steps.preliminary(self.sites, weights, self.scores(options), self.schema, options)
-
-        variates: list[steps.ControlVariate] = []
-        verdicts: list[steps.Verdict] = []
-        if options.method in FUSING_METHODS:
-            key = (_settings("row_scores", options), self._game, self._rows[self.complete])
-            first = once((key, "preliminary"), preliminary)
-            for site in self.partial:
-                own = weights[site.name] = self.weights(site, options)
-                make = partial(steps.control_variates, site, own, first, self.schema, options)
-                variates.append(once((key, self._rows[site]), make))
-                screen = partial(steps.screen, variates[-1], options)
-                verdicts.append(once((key, self._rows[site], _settings("screen", options)), screen))
-        else:
-            first = preliminary()
-        calibration = steps.calibrate(first, variates, verdicts, options)
-        values = calibration.estimates.set_index("feature").loc[list(self.schema.labels), "value"]
-        parts = list(weights.values()), first, verdicts, calibration, self.schema, options
-        return Fit(values.to_numpy(), verdicts, partial(steps.summarize, *parts))
+def _each(inputs: Mapping[str, Any], get: Callable[[Lazy], Any]) -> dict[str, Any]:
+    return {name: [*map(get, read)] if isinstance(read, list) else get(read) for name, read in inputs.items()}

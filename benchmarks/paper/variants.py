@@ -11,8 +11,8 @@ from sklearn.ensemble import GradientBoostingClassifier
 
 from benchmarks.paper.reference import Floats
 from benchmarks.paper.shared_steps import Study, once
-from fushap_lib import steps
 from fushap_lib.options import Options
+from fushap_lib.pipeline import DENSITY_RATIO, PRELIMINARY, ROW_SCORES, Step
 from fushap_lib.site import Site
 
 _DRAWS, _BACKGROUND_ROWS = 300, 30
@@ -22,62 +22,51 @@ _SHIFTS = {"complete": (0.1, 1.05), "site1": (-0.15, 0.9), "site2": (0.2, 1.1), 
 def estimates(study: Study, seed: int, *, simulated: bool) -> Iterator[tuple[str, Floats]]:
     """Each variant's name, and its single_site, weighted and paper values as three rows."""
     options = Options(method="paper", seed=seed if simulated else 0)
-    labelled = [study.complete, *study.partial]
-    weights = {site.name: study.weights(site, options) for site in labelled}
-    scores = study.scores(options)
+    named = {site.name: site for site in study.sites}
+
+    def fuse(changes: Mapping[Step, Callable[[Any], Any]], options: Options = options) -> Floats:
+        fit = study.fit(options, changes)
+        first, order = fit.of(PRELIMINARY), [list(study.schema.players).index(name) for name in fit.labels]
+        return np.array([first.single_site.value[order], first.estimates.value[order], fit.values])
 
     def reweighted(ratio: Callable[[Site], Any]) -> Floats:
-        found = {
-            site.name: pd.DataFrame({"weight": (w := np.ravel(ratio(site))) / w.mean()}) for site in labelled
-        }
-        return _fuse(study, scores, {n: replace(weights[n], weights=found[n]) for n in found}, options)
+        return fuse(
+            {DENSITY_RATIO: lambda old: replace(old, weights=(w := ratio(named[old.site])) / w.mean())}
+        )
 
-    def rescored(fresh: bool) -> steps.RowScores:
+    def rescored(scores: Floats, *, unweighted: bool = False) -> Floats:
+        """The control variates predict w·s − φ, or with `unweighted`, s − φ."""
+        changes: dict[Step, Callable[[Any], Any]] = {ROW_SCORES: lambda old: replace(old, scores=scores)}
+        if unweighted:
+            changes[PRELIMINARY] = lambda old: replace(old, influence=scores - old.estimates.value)
+        return fuse(changes)
+
+    def naive(*, fresh: bool) -> Floats:
         table = _naive_scores(study, np.random.default_rng([seed, 1]), fresh=fresh)
-        return replace(scores, scores=table[list(study.schema.players)])
+        return np.asarray(table[list(study.schema.players)])
 
-    yield "as built", _fuse(study, scores, weights, options)
+    yield "as built", fuse({})
     yield "GradientBoostingClassifier", reweighted(lambda site: _classic_ratio(study, site))
-    smooth = replace(options, method="orthogonal")
-    yield "smooth weights", reweighted(lambda site: study.weights(site, smooth).weights)
+    smooth = study.fit(replace(options, method="orthogonal"))
+    yield "smooth weights", reweighted(lambda site: smooth.of(DENSITY_RATIO, site.name).weights)
     yield ("exact weights", reweighted(_exact_ratio)) if simulated else ("no weights", reweighted(_ones))
-    yield "no screen", _fuse(study, scores, weights, replace(options, screen=False))
-    yield "unweighted influence", _fuse(study, scores, weights, options, unweighted=True)
-    yield "30 rows for each coalition", _fuse(study, noisy := rescored(fresh=True), weights, options)
-    yield "both of those", _fuse(study, noisy, weights, options, unweighted=True)
-    yield "30 rows for all coalitions", _fuse(study, rescored(fresh=False), weights, options)
-
-
-def _fuse(
-    study: Study,
-    scores: steps.RowScores,
-    weights: Mapping[str, steps.Weights],
-    options: Options,
-    *,
-    unweighted: bool = False,
-) -> Floats:
-    """The control variates predict w·s − φ, or with `unweighted`, s − φ."""
-    first = steps.preliminary(study.sites, weights, scores, study.schema, options)
-    if unweighted:
-        first = replace(first, influence=scores.scores - first.estimates["value"].to_numpy())
-    variates = [
-        steps.control_variates(s, weights[s.name], first, study.schema, options) for s in study.partial
-    ]
-    fused = steps.calibrate(first, variates, [steps.screen(v, options) for v in variates], options)
-    table = first.estimates.assign(paper=fused.estimates["value"]).set_index("feature")
-    return np.asarray(table.loc[list(study.schema.labels), ["single_site", "value", "paper"]].T)
+    yield "no screen", fuse({}, replace(options, screen=False))
+    yield "unweighted influence", rescored(study.fit(options).of(ROW_SCORES).scores, unweighted=True)
+    yield "30 rows for each coalition", rescored(noisy := naive(fresh=True))
+    yield "both of those", rescored(noisy, unweighted=True)
+    yield "30 rows for all coalitions", rescored(naive(fresh=False))
 
 
 def _classic_ratio(study: Study, site: Site) -> Floats:
     """The same 100 trees of depth 3, grown by exact splits with no least size for a leaf."""
 
     def fit() -> Floats:
-        own, target = site.features, steps.population(study.sites).features[site.features.columns]
+        own, target = site.features, study.target.features[site.features.columns]
         labels = np.repeat([0, 1], [len(own), len(target)])
         classifier = GradientBoostingClassifier(random_state=0).fit(pd.concat([own, target]), labels)
         return np.clip(np.exp(classifier.decision_function(own)) * len(own) / len(target), 0.1, 10)
 
-    return once(("classic ratio", study.weights_key(site)), fit)
+    return once(("classic ratio", study.weights_key(site.name)), fit)
 
 
 def _exact_ratio(site: Site) -> Floats:
@@ -96,7 +85,7 @@ def _naive_scores(study: Study, rng: np.random.Generator, *, fresh: bool) -> pd.
     """
     names, predict = list(study.schema.labels), getattr(study.model, "predict", study.model)
     x, y = study.complete.features.to_numpy(), np.asarray(study.complete.outcome)
-    pool, players = steps.population(study.sites).features.to_numpy(), len(names)
+    pool, players = study.target.features.to_numpy(), len(names)
     sizes = np.arange(1, players)
     mass = 1 / (sizes * (players - sizes))
     drawn = np.array([rng.permutation(players) < k for k in rng.choice(sizes, _DRAWS, p=mass / mass.sum())])

@@ -15,8 +15,9 @@ from data_contracts.drafting.survey import Seen, Surveyed, spell_features, surve
 from data_contracts.errors import StudyError
 from data_contracts.study.loading import written_path
 from data_contracts.study.matching import Value, Vocabulary
-from data_contracts.study.settings import Model, Role, Study
+from data_contracts.study.settings import Model, Study
 from data_contracts.words import counted, fold, listed, percent, spelled, suggestion
+from fushap_lib.options import Role
 
 _MAX_INCOMPLETE = Study.model_fields["max_incomplete"].default
 _OPTIONS = """

@@ -7,12 +7,13 @@ from data_contracts.study.fields import parse_comparison
 from data_contracts.study.matching import Value, Vocabulary, as_number, is_gap
 from data_contracts.study.settings import Column, LossFunction, Site, Study
 from data_contracts.words import fold, listed, suggestion, tidy
+from fushap_lib.options import option_conflicts
 
 Conflict = tuple[str, str]  # the place, and the fact with its way out
 
 
 def find_conflicts(study: Study) -> list[Conflict]:
-    conflicts = [*_model(study), *_options(study), *_columns(study), *_groups(study)]
+    conflicts = [*_model(study), *option_conflicts(study), *_columns(study), *_groups(study)]
     if not study.sites_with("complete"):
         conflicts.append(
             ("sites", "no site has 'role: complete'. One must hold the outcome and all features.")
@@ -28,15 +29,6 @@ def _model(study: Study) -> Iterator[Conflict]:
         yield "model", "give either 'path' or 'function'."
     if isinstance(study.loss, LossFunction) and not study.loss.trusted:
         yield "loss", "a function runs code. If you trust it, add 'trusted: true' beside 'function'."
-
-
-def _options(study: Study) -> Iterator[Conflict]:
-    if study.exact and study.coalitions is not None:
-        yield "coalitions", "'exact' uses every coalition and 'coalitions' samples them. Set only one."
-    level = study.alpha or 0.05
-    if study.method == "paper" and study.screen and level * (1 + study.permutations) <= 1:
-        fact = f"{study.permutations} permutations can give no p-value under alpha = {level}"
-        yield "permutations", f"{fact}, so every site would pass. Set at least {int(1 / level)}."
 
 
 def _columns(study: Study) -> Iterator[Conflict]:

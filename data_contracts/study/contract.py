@@ -8,8 +8,9 @@ from typing import Literal
 from data_contracts.errors import StudyError
 from data_contracts.study.fields import Comparison, parse_comparison
 from data_contracts.study.matching import Value, Vocabulary
-from data_contracts.study.settings import Column, Reading, Role, Scale, Settings, Study
+from data_contracts.study.settings import Column, Reading, Scale, Settings, Study
 from data_contracts.words import listed, suggestion
+from fushap_lib.options import Role
 
 COMPLETE_ROWS = 50  # what the estimator needs of the complete sites together
 SITE_ROWS = 10

@@ -5,26 +5,30 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    TypeAdapter,
+    WithJsonSchema,
+    model_validator,
+)
 from pydantic.json_schema import SkipJsonSchema
 
 from data_contracts.study import fields
 from data_contracts.study.fields import Codes, Count, Duration, Name, Names, Number, Share, Values
+from fushap_lib.options import Calibration, LossName, Options, Removal, Role
+from fushap_lib.registry import METHODS
 
-Role = Literal["complete", "partial", "target"]
-Method = Literal[
-    "orthogonal",
-    "paper",
-    "single_site",
-    "weighted",
-    "impute_mean",
-    "impute_mice",
-    "per_site",
-    "complete_case",
+# Looked up when a study is read, so that a method needs no more than its line in the registry.
+Method = Annotated[
+    str,
+    BeforeValidator(lambda name: TypeAdapter(Literal[tuple(METHODS)]).validate_python(name)),
+    WithJsonSchema({"enum": list(METHODS), "type": "string"}),
 ]
-LossName = Literal["squared_error", "log_loss", "absolute_error"]
-Removal = Literal["marginal", "conditional"]
-Calibration = Literal["per_site", "per_feature"]
 
 
 def _mapping_or_not(value: Any) -> str:
@@ -211,25 +215,25 @@ class Study(Settings):
     """By default log_loss for a classifier, else squared_error."""
     classes: Values | None = None
     """The order of the probabilities, for a model that does not say."""
-    removal: Removal = "marginal"
+    removal: Removal = Options.removal
     """How a feature is taken out of a coalition."""
     coalitions: Count | None = None
     """Sample this many coalitions from the kernel and solve the WLS, as the paper does."""
-    exact: bool = False
+    exact: bool = Options.exact
     """Use every coalition and every background row, or refuse and state the cost."""
-    screen: bool = True
+    screen: bool = Options.screen
     """Test each partial site, and leave out those that disagree."""
     alpha: fields.Level | None = None
     """The screen's level: 0.05 for the method paper, else 0.001."""
-    permutations: Count = 1000
+    permutations: Count = Options.permutations
     """Permutations in the screen of the method paper."""
     calibration: Calibration | None = None
     """per_site for the method paper, else per_feature."""
     cluster: Name | None = None
     """A column whose equal values mark dependent rows, such as a patient or a day."""
-    method: Method = "orthogonal"
+    method: Method = Options.method
     """The estimator, or a baseline."""
-    seed: fields.Seed = 0
+    seed: fields.Seed = Options.seed
     """The seed of every random draw."""
     max_incomplete: Share = 0.05
     """The share of a site's rows that may be dropped for a gap."""

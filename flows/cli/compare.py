@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from flows.cli import BROKEN_CONTRACT, DONE, FAILED, WRONG_USAGE, print_json, printing_to_stderr, terminal
 from flows.cli.arguments import Commands, add_command
 from fushap_lib import display
-from fushap_lib.options import METHODS
+from fushap_lib.registry import METHODS
 
 if TYPE_CHECKING:
     from flows.comparison import Attempt, Comparison
@@ -35,7 +35,7 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "--method",
         action="append",
-        choices=METHODS,
+        choices=list(METHODS),
         metavar="M",
         help=f"try only this method; may be repeated ({', '.join(METHODS)})",
     )

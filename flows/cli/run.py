@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from flows.cli import BROKEN_CONTRACT, DONE, FAILED, WRONG_USAGE, print_json, printing_to_stderr
-from tasks import STEPS
+from fushap_lib.pipeline import STEPS
 
 if TYPE_CHECKING:
-    from flows.chain import Run
     from flows.server import Server
+    from tasks.scheduler import Run
 
 _EXAMPLES = """\
 examples:
@@ -38,7 +38,7 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
         "--force",
         action="append",
         default=[],
-        choices=STEPS,
+        choices=list(STEPS),
         metavar="STEP",
         help=f"compute a step even if it is cached; may be repeated ({', '.join(STEPS)})",
     )
@@ -68,7 +68,8 @@ def run_flow(
 ) -> "Run":
     """Run the flow, and show its progress. Until the server is up, import what the run will need."""
     from data_contracts.study import load_study
-    from flows.cli.progress import Display
+    from flows.cli.terminal import Progress
+    from tasks.job import plan
 
     study = load_study(path)
     with printing_to_stderr():
@@ -79,7 +80,7 @@ def run_flow(
 
             if server.own:
                 warm_up(study, out)
-        with server.connect(), Display(study) as display:
+        with server.connect(), Progress(plan(study)) as display:
             return refresh_here(path, out, force, dask, display, server_will_stop=server.own)
 
 

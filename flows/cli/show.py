@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from data_contracts.words import counted
 from flows.cli import DONE, print_json, terminal
 from flows.cli.arguments import RUN_HELP, Commands, add_command, size_text
-from tasks import STEPS
+from fushap_lib.pipeline import STEPS
 
 if TYPE_CHECKING:
     from tasks.audit.artifacts import ArtifactView, FileView

@@ -141,6 +141,9 @@ class Progress:
             if planned > _LISTED_SITES and 4 * done // planned > 4 * (done - 1) // planned:
                 log(f"{step}: {done} of {planned} sites ({self._tally(step)})")
 
+    def waiting(self, text: str) -> None:
+        log(text)
+
     def _done(self, step: str) -> int:
         return sum(status != "running" for status in self._statuses[step].values())
 

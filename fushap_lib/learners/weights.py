@@ -1,8 +1,7 @@
-"""Two estimates of the density ratio w = p_target / p_site, each scaled to mean 1."""
+"""Balancing weights: an estimate of the density ratio w = p_target / p_site, scaled to mean 1."""
 
 import numpy as np
 from scipy import special
-from threadpoolctl import ThreadpoolController
 
 from fushap_lib.arrays import FloatArray
 
@@ -17,21 +16,6 @@ def effective_rows(weights: FloatArray) -> float:
     return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
-def boosted_weights(site: FloatArray, target: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """The paper's weights: a boosted classifier's odds on its own training rows, clipped to [0.1, 10]."""
-    from sklearn.ensemble import HistGradientBoostingClassifier
-
-    classifier = HistGradientBoostingClassifier(
-        max_iter=100, max_depth=3, learning_rate=0.1, early_stopping=False, random_state=rng.integers(2**31)
-    )
-    # Sites are fitted side by side, and OpenMP's threads would only spin against each other.
-    with ThreadpoolController().select(user_api="openmp").limit(limits=1):
-        classifier.fit(np.vstack([site, target]), np.repeat([0, 1], [len(site), len(target)]))
-        odds = np.exp(classifier.decision_function(site))
-    ratio = np.clip(odds * len(site) / len(target), 0.1, 10)
-    return np.asarray(ratio / ratio.mean())
-
-
 def balancing_weights(site: FloatArray, target: FloatArray) -> FloatArray:
     """w ∝ exp(θ·h), with θ chosen to bring the site's means of the columns h to the target's.
 
@@ -43,6 +27,13 @@ def balancing_weights(site: FloatArray, target: FloatArray) -> FloatArray:
     while effective_rows(weights := _tilt(centred, penalty)) < least:
         penalty *= 2
     return weights
+
+
+def extend_weights(weights: FloatArray, own: FloatArray, others: FloatArray) -> list[FloatArray]:
+    """Balancing weights as one function of the columns h: on their `own` rows, and on `others`."""
+    centre, logs = own.mean(axis=0), np.log(weights.clip(1e-300))
+    theta = np.linalg.lstsq(own - centre, logs - logs.mean(), rcond=1e-6)[0]
+    return [np.exp(((rows - centre) @ theta + logs.mean()).clip(-20, 20)) for rows in (own, others)]
 
 
 def _likeliest_penalty(site: FloatArray, target: FloatArray) -> float:

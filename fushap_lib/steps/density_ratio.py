@@ -1,65 +1,31 @@
 """Weights that make a labelled site's rows stand for the target's."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import FloatArray
-from fushap_lib.learners.basis import Basis
-from fushap_lib.learners.weights import balancing_weights, boosted_weights, effective_rows
-from fushap_lib.options import Options
+from fushap_lib.learners.weights import effective_rows
+from fushap_lib.methods.base import Estimator
+from fushap_lib.outputs import Weights
+from fushap_lib.population import reference_rows
 from fushap_lib.schema import Schema
-from fushap_lib.seeds import generator
 from fushap_lib.site import Site, level_shares
-from fushap_lib.steps.population import sample_rows
 from fushap_lib.threads import one_blas_thread
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Weights:
-    """A site's weights, and the facts about the site that are published."""
-
-    site: str
-    role: str
-    rows: int
-    dropped_rows: int
-    missing: tuple[str, ...]
-    effective_rows: float
-    weights: pd.DataFrame  # weight, with mean 1
-    # By recorded player: the gap in means before and after weighting, in the target's standard deviations,
-    # and the share of the target that lies outside the site's range or categories.
-    balance: pd.DataFrame  # feature, before, after, outside
-
-
 @one_blas_thread()
-def density_ratio(site: Site, target: Site, schema: Schema, options: Options) -> Weights:
-    """w = p_target / p_site on the site's alignment set. `target` is the study's `population`."""
-    reference = target.features.iloc[sample_rows(target.rows, options.seed)]
+def density_ratio(method: Estimator, site: Site, population: Sequence[Site]) -> Weights:
+    """w = p_target / p_site on the site's alignment set."""
+    reference = reference_rows(population, method.options.seed)
     aligned = tuple(site.features.columns) if site.align_on is None else site.align_on
     # With no target, the complete sites are the population.
     weights = np.ones(site.rows)
-    if aligned and site.role != target.role and site.rows > 1:
-        weights = _fit(site, reference, Basis(reference, aligned, schema), options)
-    return Weights(
-        site=site.name,
-        role=site.role,
-        rows=site.rows,
-        dropped_rows=site.dropped_rows,
-        missing=site.missing(schema),
-        effective_rows=effective_rows(weights),
-        weights=pd.DataFrame({"weight": weights}),
-        balance=_balance(site, reference, weights, schema),
-    )
-
-
-def _fit(site: Site, reference: pd.DataFrame, basis: Basis, options: Options) -> FloatArray:
-    if options.method == "orthogonal":
-        return balancing_weights(basis.moments(site.features), basis.moments(reference))
-    if options.method in ("paper", "weighted"):
-        rng = generator(options.seed, "density_ratio", site.name)
-        return boosted_weights(basis.linear(site.features), basis.linear(reference), rng)
-    return np.ones(site.rows)
+    if aligned and site.role != population[0].role and site.rows > 1:
+        weights = method.weights(site, reference, aligned)
+    balance = _balance(site, reference, weights, method.schema)
+    return Weights(site=site.name, effective_rows=effective_rows(weights), weights=weights, balance=balance)
 
 
 def _balance(site: Site, reference: pd.DataFrame, weights: FloatArray, schema: Schema) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from fushap_lib.options import suggestion
-from tasks import STEPS
+from fushap_lib.pipeline import STEPS
 from tasks.audit import folder
 from tasks.audit.erasures import erased_steps, read_erasures
 from tasks.audit.summaries import Column, columns_of, rows_of
@@ -12,15 +12,6 @@ from tasks.errors import UsageError
 from tasks.store.folder import Store
 from tasks.store.hashes import has_hash
 from tasks.store.manifest import Manifest, Record, StepRecord, StepStatus, StoredFile, Upstream
-
-# The tables whose rows are statistics of a whole site, beside every step's values.parquet.
-_STATISTICS = {
-    ("preliminary", "estimates.parquet"),
-    ("control_variates", "differences.parquet"),
-    ("calibrate", "estimates.parquet"),
-    ("calibrate", "sites.parquet"),
-    ("publish", "attributions.parquet"),
-}
 
 
 class FileView(Record):
@@ -92,5 +83,5 @@ def _file(record: StepRecord, path: Path, file: StoredFile, erased: bool) -> Fil
         return view.model_copy(update={"state": "changed"})
     if path.suffix != ".parquet":
         return view
-    shown = path.name == "values.parquet" or (record.step, path.name) in _STATISTICS
+    shown = path.name == "values.parquet" or path.stem in getattr(STEPS.get(record.step), "shown", ())
     return view.model_copy(update={"columns": columns_of(path), "content": rows_of(path) if shown else None})

@@ -5,15 +5,13 @@ import os
 from collections.abc import Sequence
 from datetime import datetime
 
+from fushap_lib.pipeline import STEPS
 from tasks.audit.folder import stored_steps
 from tasks.errors import PipelineError
 from tasks.store.folder import Store
 from tasks.store.manifest import FORMAT, Manifest, Record, StepRecord, check_format
 
 ERASURES = "erasures.json"
-
-# These hold statistics of all that they read, but for `density_ratio`'s weights of its own site's rows.
-_SUMMARIES = ("screen", "calibrate")
 
 
 class Erasure(Record):
@@ -35,15 +33,12 @@ class _Erasures(Record):
 
 
 def holding_rows(manifest: Manifest, site: str) -> list[StepRecord]:
-    """The steps whose artifacts can hold a value for a single row or cluster of the site.
-
-    Rows are taken to reach every step that reads them, unless it is known to keep only statistics.
-    """
+    """The steps whose artifacts can hold a value for a single row or cluster of the site."""
     holding: dict[tuple[str, str | None], StepRecord] = {}
     for record in stored_steps(manifest):
+        holds = STEPS[record.step].holds if record.step in STEPS else "read"
         reads_rows = any((upstream.step, upstream.site) in holding for upstream in record.upstream)
-        inherits = reads_rows and record.step != "density_ratio"
-        if record.step not in _SUMMARIES and (record.site == site or inherits):
+        if (holds != "none" and record.site == site) or (holds == "read" and reads_rows):
             holding[record.step, record.site] = record
     return list(holding.values())
 

@@ -14,12 +14,12 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from fushap_lib.options import suggestion
-from tasks import STEPS
+from fushap_lib.pipeline import STEPS
 from tasks.audit import folder
 from tasks.audit.erasures import Erasure, holding_rows, read_erasures, write_erasures
 from tasks.errors import PipelineError, UsageError
+from tasks.execute import CHUNKS
 from tasks.model.copies import MODEL, copy_of
-from tasks.steps import CHUNKS
 from tasks.store.folder import ARTIFACT, LATEST, Store
 from tasks.store.manifest import MANIFEST, Manifest, StepRecord
 from tasks.validate import REPORT

@@ -4,6 +4,7 @@ import io
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,17 @@ import pandas as pd
 
 from data_contracts.study import LossFunction, Model, Study
 from fushap_lib.arrays import FloatArray
+from fushap_lib.pipeline import PUBLISH, ROW_SCORES, STEPS, VALIDATE
+from fushap_lib.result import Result
 from tasks.audit import folder
 from tasks.audit.verify import Audit, Difference, Recomputed, difference
-from tasks.compute import files_of, result_of
 from tasks.errors import UsageError, describe, show_if_debugging
+from tasks.execute import compute, files_of
+from tasks.job import Job, Reads, Setting, StepId, needs, plan
 from tasks.memory import forget
 from tasks.model.copies import MODEL
 from tasks.model.files import UntrustedModelError
 from tasks.outcome import label
-from tasks.plan import Job, Setting, StepId
 from tasks.publish import plain_rows
 from tasks.report.tables import site_table, write_tables
 from tasks.store.codec import decode_frame
@@ -43,22 +46,26 @@ def recompute(store: Store, audit: Audit, *, trust: bool) -> Audit:
         return replace(audit, warnings=(*audit.warnings, "Nothing was recomputed, since files differ."))
     manifest = audit.manifest
     erased = {(step.step, step.site) for step in audit.steps if step.status == "erased"}
-    computed = [record for record in manifest.steps if record.done and record.step != "validate"]
-    records = [record for record in computed if not erased & _needs(record)]
-    redoing = _Redoing(_setting(store, manifest, trust), manifest)
+    computed = [record for record in manifest.steps if record.done and record.step != VALIDATE.name]
+    other_code = any(r.step not in STEPS or r.inputs.get("code") != hash_code(r.step) for r in computed)
+    redoing = _Redoing(_setting(store, manifest, trust), manifest, {} if other_code else None)
     verdicts: dict[StepId, Recomputed] = {}
     differences: list[Difference] = []
     try:
         # The model first: a refusal to load it should not come after minutes of other work.
-        for record in sorted(records, key=lambda record: record.step != "row_scores"):
-            verdicts[record.step, record.site], found = redoing.step(record)
-            differences += found
+        for record in sorted(computed, key=lambda record: record.step != ROW_SCORES.name):
+            step = record.step, record.site
+            if step in redoing.plan and not erased & {step, *needs(redoing.plan[step])}:
+                verdicts[step], found = redoing.step(record)
+                differences += found
+            elif other_code:
+                erased.add(step)  # what follows cannot start from its stored tables
     finally:
         forget()
     warnings = list(audit.warnings)
-    if len(records) < len(computed):
-        warnings.append(f"{len(computed) - len(records)} steps were not recomputed: they need erased rows.")
-    if any(record.inputs.get("code") != hash_code(record.step) for record in records):
+    if len(verdicts) < len(computed):
+        warnings.append(f"{len(computed) - len(verdicts)} steps were not recomputed: they need erased rows.")
+    if other_code:
         warnings.append(_other_versions(manifest))
     steps = tuple(replace(step, recomputed=verdicts.get((step.step, step.site))) for step in audit.steps)
     return replace(audit, differences=tuple(differences), steps=steps, warnings=tuple(warnings))
@@ -66,23 +73,27 @@ def recompute(store: Store, audit: Audit, *, trust: bool) -> Audit:
 
 @dataclass(frozen=True)
 class _Redoing:
+    """Other code may have stored other tables. Then each step starts from the results `known` so far."""
+
     setting: Setting
     manifest: Manifest
+    known: dict[StepId, Any] | None
+
+    @cached_property
+    def plan(self) -> dict[StepId, Reads]:
+        return plan(self.setting.study, without=self.manifest.excluded)
 
     def step(self, record: StepRecord) -> tuple[Recomputed, list[Difference]]:
-        store = self.setting.store
+        store, step = self.setting.store, (record.step, record.site)
         place = folder.folder_of(store, self.manifest.run_id, record)
         inside = folder.relative(store, place)
-        records = {(other.step, other.site): other for other in self.manifest.steps}
-        upstream = {(read.step, read.site): records[read.step, read.site] for read in record.upstream}
-        job = Job(record.step, record.site, self.setting, record.inputs, upstream)
+        job = Job(*step, self.setting, self.plan[step]).after(self.manifest.steps)
         try:
-            if record.step == "publish":
-                files, facts = self._publish(job)
-                stored = [name for name in record.files if name.endswith((".csv", ".parquet"))]
+            result = compute(job, self.known or {})
+            if record.step == PUBLISH.name:
+                files, facts = self._publish(result)
             else:
-                files, facts = {name: content.data for name, content in files_of(job).items()}, {}
-                stored = list(record.files)
+                files, facts = {name: content.data for name, content in files_of(job, result).items()}, {}
         except UntrustedModelError:
             raise UsageError(
                 "The run's model or loss function can run code when it is loaded.\n  If you trust whoever "
@@ -94,16 +105,16 @@ class _Redoing:
             if isinstance(error.__cause__, ModuleNotFoundError):
                 message += "\n  An audit reads nothing beside the study file: put that module on PYTHONPATH."
             return "failed", [Difference(message, inside, record.step, record.site)]
-        changed = {
-            name: content for name in stored if (content := (place / name).read_bytes()) != files.get(name)
-        }
-        facts |= dict(_compare_files(changed, files))
+        stored = [name for name in record.files if name.endswith((".csv", ".parquet"))]
+        changed = {name: data for name in stored if (data := (place / name).read_bytes()) != files.get(name)}
+        if self.known is not None:
+            self.known[step] = result
+        facts |= dict(_compare_files(changed, files, shared_only=self.known is not None))
         found = [difference(f"{inside}/{name}", fact, record) for name, fact in facts.items()]
         return "differs" if found else "close" if changed else "identical", found
 
-    def _publish(self, job: Job) -> tuple[dict[str, bytes], dict[str, str]]:
+    def _publish(self, result: Result) -> tuple[dict[str, bytes], dict[str, str]]:
         """The published tables, and how the manifest's own copy of the answer differs."""
-        result = result_of(job)
         with tempfile.TemporaryDirectory() as directory:
             write_tables(Path(directory), result, site_table(result, self.manifest))
             files = {path.name: path.read_bytes() for path in Path(directory).iterdir()}
@@ -145,11 +156,19 @@ def _compare_records(
     return compare_tables(*map(pd.DataFrame, rows))
 
 
-def _compare_files(stored: Mapping[str, bytes], redone: Mapping[str, bytes]) -> Iterator[tuple[str, str]]:
+def _compare_files(
+    stored: Mapping[str, bytes], redone: Mapping[str, bytes], *, shared_only: bool
+) -> Iterator[tuple[str, str]]:
+    """`shared_only` compares the columns of numbers that both versions store."""
     for name, content in stored.items():
         if name not in redone:
-            yield name, "is not among the recomputed files"
-        elif fact := compare_tables(_table(name, content), _table(name, redone[name])):
+            yield from () if shared_only else [(name, "is not among the recomputed files")]
+            continue
+        old, new = _table(name, content), _table(name, redone[name])
+        if shared_only:
+            columns = [column for column in old.select_dtypes(["number", "bool"]) if column in new]
+            old, new = old[columns], new[columns]
+        if len(old.columns) and (fact := compare_tables(old, new)):
             yield name, fact
 
 
@@ -165,10 +184,6 @@ def _size(column: pd.Series, statistic: Callable[[FloatArray], Any]) -> float:
     sizes = np.abs(column.to_numpy())
     sizes = sizes[np.isfinite(sizes)]
     return float(statistic(sizes)) if len(sizes) else 0.0
-
-
-def _needs(record: StepRecord) -> set[StepId]:
-    return {(record.step, record.site), *((upstream.step, upstream.site) for upstream in record.upstream)}
 
 
 def _setting(store: Store, manifest: Manifest, trust: bool) -> Setting:

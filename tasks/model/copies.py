@@ -12,12 +12,11 @@ from data_contracts.study import LossFunction, Study, loading
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.libraries import COMPRESSED
 from tasks.errors import PipelineError
+from tasks.job import Job, Setting, hash_delivery, options_of, schema_of
 from tasks.model.files import Warn, function_source, load_model
-from tasks.plan import Job, Setting
 from tasks.store.folder import Store
 from tasks.store.hashes import has_hash, hash_bytes, hash_code, hash_json
 from tasks.store.manifest import Manifest, StoredModel
-from tasks.validate import hash_delivery
 
 MODEL = "model"  # in artifacts/
 
@@ -78,13 +77,13 @@ def fingerprint(job: Job) -> str:
         return model.sha256
     from fushap_lib.scoring.model import Model
     from fushap_lib.threads import one_blas_thread
-    from tasks.workbench import Workbench
+    from tasks.inputs import read_site
 
-    bench = Workbench(job)
-    features = bench.site(min(bench.study.sites_with("complete"))).features
+    study = job.setting.study
+    features = read_site(job, min(study.sites_with("complete"))).features
     rows = features.iloc[:: -(-len(features) // _PROBE_ROWS)]
     with one_blas_thread():
-        predictions = Model(load(job.setting), rows, bench.schema, bench.options).predict(rows)
+        predictions = Model(load(job.setting), rows, schema_of(study), options_of(study)).predict(rows)
     # In single precision, since a model that sums on several threads rounds differently each time.
     return hash_json([model.sha256, model.function, hash_bytes(predictions.astype("float32").tobytes())])
 

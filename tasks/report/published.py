@@ -7,7 +7,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from fushap_lib import display
-from fushap_lib.options import FUSING_METHODS
+from fushap_lib.registry import METHODS
 from fushap_lib.result import Result
 from tasks.report import findings, methods, pages, settings
 from tasks.report.changes import changes_since
@@ -32,7 +32,7 @@ def page(
         "report.html",
         manifest,
         result=result,
-        fuses=result.method in FUSING_METHODS,
+        method=METHODS[result.method],
         outcome=settings.outcome(manifest),
         options=settings.options(manifest),
         settings=settings.in_force(manifest),

@@ -2,7 +2,7 @@
 
 from dataclasses import fields
 
-from fushap_lib.options import FUSING_METHODS, Options
+from fushap_lib.options import Options
 from tasks.store.manifest import Manifest
 
 
@@ -20,7 +20,7 @@ def options(manifest: Manifest) -> Options:
 def in_force(manifest: Manifest) -> dict[str, object]:
     """The settings that bear on the numbers, with defaults filled in, by their keys in the study file."""
     chosen = options(manifest)
-    fuses = chosen.method in FUSING_METHODS
+    fuses = chosen.facts.fuses
     loss = manifest.study.get("loss")
     settings = {
         "method": chosen.method,
@@ -31,7 +31,7 @@ def in_force(manifest: Manifest) -> dict[str, object]:
         "exact": chosen.exact or None,
         "screen": chosen.screen if fuses else None,
         "alpha": chosen.level if fuses and chosen.screen else None,
-        "permutations": chosen.permutations if chosen.method == "paper" and chosen.screen else None,
+        "permutations": chosen.permutations if chosen.facts.permutes and chosen.screen else None,
         "calibration": chosen.calibrates if fuses else None,
         "cluster": manifest.study.get("cluster"),
     }

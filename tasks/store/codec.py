@@ -1,20 +1,23 @@
 """A step's result to Parquet and back, exactly. No pickles, so reading an artifact runs no code.
 
-Each DataFrame of the result is one file, named for its field. The other fields are the single row of
+Each table or array of the result is one file, named for its field. The other fields are the single row of
 values.parquet, where whatever is not a number, a boolean or a text is written as JSON.
 """
 
 import dataclasses
 import json
-from collections.abc import Mapping
-from typing import Any, TypeVar, get_type_hints
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeVar, get_args, get_type_hints
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pydantic import ConfigDict, TypeAdapter
+from pydantic import TypeAdapter
 
+from fushap_lib.arrays import Arrays
+from fushap_lib.mean import Errors, Mean
 from tasks.store.folder import Content
 
 T = TypeVar("T")
@@ -23,30 +26,97 @@ _VALUES = "values.parquet"
 _AS_JSON = {b"encoding": b"json"}
 
 
-def encode(result: Any) -> dict[str, Content]:
+def encode(result: Any, players: Sequence[str] = ()) -> dict[str, Content]:
     """The files of a dataclass."""
-    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    frames = {name: value for name, value in fields.items() if isinstance(value, pd.DataFrame)}
-    files = {f"{name}.parquet": encode_frame(frame) for name, frame in frames.items()}
-    if values := [_cell(name, value) for name, value in fields.items() if name not in frames]:
-        schema = pa.schema([field for field, _ in values])
-        files[_VALUES] = _parquet(pa.table([[value] for _, value in values], schema=schema))
-    return files
+    parts = {"kind": type(result).__name__} | dict(_parts(result, players))
+    frames = {name: value for name, value in parts.items() if isinstance(value, pd.DataFrame)}
+    cells = [_cell(name, value) for name, value in parts.items() if name not in frames]
+    values = pa.table([[value] for _, value in cells], schema=pa.schema([field for field, _ in cells]))
+    return {f"{name}.parquet": encode_frame(frame) for name, frame in frames.items()} | {
+        _VALUES: _parquet(values)
+    }
 
 
-def decode(kind: type[T], files: Mapping[str, bytes]) -> T:
-    """The dataclass that `encode` was given."""
-    fields = {
+def decode(base: type[T], files: Mapping[str, bytes], players: Sequence[str] = ()) -> T:
+    """The dataclass that `encode` was given: a `base`, or of a subclass that is loaded."""
+    parts = {
         name.removesuffix(".parquet"): decode_frame(data) for name, data in files.items() if name != _VALUES
     }
-    if _VALUES in files:
-        table, hints = _table(files[_VALUES]), get_type_hints(kind)
-        for field in table.schema:
-            value = table[field.name][0].as_py()
-            if field.metadata == _AS_JSON:
-                value = _typed(json.loads(value), hints[field.name])
-            fields[field.name] = value
+    table = _table(files[_VALUES])
+    for field in table.schema:
+        value = table[field.name][0].as_py()
+        parts[field.name] = json.loads(value) if field.metadata == _AS_JSON else value
+    kind = {kind.__name__: kind for kind in _family(base)}[parts.get("kind", base.__name__)]
+    return _whole(kind, parts, len(players))
+
+
+def _parts(result: Any, players: Sequence[str], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """A dataclass as tables and plain values. One within it gives its name to its fields."""
+    for name, hint in _hints(type(result)).items():
+        value, name = getattr(result, name), prefix + name
+        if isinstance(value, Mean):
+            samples = [
+                pd.DataFrame({"sample": sample, "mixed": part.mixed}, range(len(part.values))).assign(
+                    **({} if part.clusters is None else {"cluster": part.clusters.array})
+                )
+                for sample, part in value.errors.items()
+            ]
+            yield name, pd.DataFrame({"feature": players, "value": value.value})
+            yield f"{name}_errors", _columns(np.vstack([e.values for e in value.errors.values()]), players)
+            yield f"{name}_rows", pd.concat(samples)
+        elif isinstance(value, Arrays):
+            yield from _parts(value, players, f"{name}_")
+        elif isinstance(value, np.ndarray):
+            label = hint.__metadata__[0]
+            names = {"players": players, "slopes": players, "outcome": ["y"]}.get(label, [label])
+            yield name, _columns(value, names)
+        else:
+            yield name, value.to_frame("cluster") if isinstance(value, pd.Series) else value
+
+
+def _whole(kind: type[T], parts: Mapping[str, Any], players: int, prefix: str = "") -> T:
+    """The inverse of `_parts`."""
+    fields: dict[str, Any] = {}
+    for field, hint in _hints(kind).items():
+        value = parts.get(name := prefix + field)
+        if hint is Mean:
+            values, errors = parts[f"{name}_errors"].to_numpy(), {}
+            for sample, rows in parts[f"{name}_rows"].groupby("sample", sort=False):
+                clusters = rows["cluster"].reset_index(drop=True) if "cluster" in rows else None
+                errors[sample] = Errors(values[rows.index], clusters, bool(rows["mixed"].iloc[0]))
+            value = Mean(parts[name]["value"].to_numpy(), errors)
+        elif hint in _family(Arrays):
+            value = _whole(hint, parts, players, f"{name}_")
+        elif not isinstance(value, pd.DataFrame):
+            value = _typed(value, hint) if isinstance(value, list | dict) else value
+        elif hasattr(hint, "__metadata__"):
+            rows, columns = value.shape
+            shapes = {
+                "players": [columns],
+                "outcome": [columns],
+                "slopes": [players, columns // max(players, 1)],
+            }
+            value = value.to_numpy().reshape(rows, *shapes.get(hint.__metadata__[0], []))
+        elif pd.Series in get_args(hint):
+            value = value["cluster"]
+        fields[field] = value
     return kind(**fields)
+
+
+def _columns(values: Any, names: Sequence[str]) -> pd.DataFrame:
+    """With k > 1 columns for each name, they are 'age [1]' to 'age [k]'."""
+    width = math.prod(values.shape[1:]) // len(names)
+    columns = [f"{name} [{k + 1}]" if width > 1 else name for name in names for k in range(width)]
+    return pd.DataFrame(values.reshape(len(values), len(columns)), columns=columns, copy=False)
+
+
+def _hints(kind: Any) -> dict[str, Any]:
+    hints = get_type_hints(kind, include_extras=True)
+    return {field.name: hints[field.name] for field in dataclasses.fields(kind)}
+
+
+def _family(kind: type[T]) -> list[type[T]]:
+    return [kind, *(member for child in kind.__subclasses__() for member in _family(child))]
 
 
 def encode_frame(frame: pd.DataFrame) -> Content:
@@ -88,5 +158,4 @@ def _plain(value: Any) -> Any:
 
 def _typed(value: Any, hint: Any) -> Any:
     """JSON has lists and objects where the field has tuples and dataclasses."""
-    config = ConfigDict(arbitrary_types_allowed=True)
-    return None if value is None else TypeAdapter(hint | None, config=config).validate_python(value)
+    return TypeAdapter(hint).validate_python(value)

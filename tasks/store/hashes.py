@@ -7,23 +7,18 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path
 
+from fushap_lib.pipeline import PUBLISH, STEPS, VALIDATE
+from fushap_lib.scoring.libraries import PACKAGES
+from tasks.errors import PipelineError
+
 _ROOT = Path(__file__).parents[2]
 
-_STORING = ("tasks/store/codec.py", "tasks/workbench.py")
-_STATISTICS = (("fushap_lib", "tasks/compute.py", *_STORING), ("numba", "scikit-learn", "scipy"))
-# The source and the libraries that a step depends on, where they are not those of the statistics.
-_DEPENDENCIES = {
-    "validate": (
-        ("data_contracts", "tasks/validate.py", *_STORING),
-        ("great-expectations", "charset-normalizer", "pyreadstat", "python-calamine"),
-    ),
-    "row_scores": (
-        (*_STATISTICS[0], "tasks/model"),
-        (*_STATISTICS[1], "joblib", "lightgbm", "skops", "xgboost"),
-    ),
-    "publish": (("fushap_lib", "data_contracts", "tasks"), (*_STATISTICS[1], "jinja2", "matplotlib")),
-}
+# A step's key hashes whole packages, less what is named here. So no moved file can drop out of a key.
+_ONLY_SHOWING: tuple[str, ...] = ("tasks/report/", "tasks/audit/")
 _ALWAYS = ("numpy", "pandas", "pyarrow")
+_READING = ("great-expectations", "charset-normalizer", "pyreadstat", "python-calamine")
+_STATISTICS = ("numba", "scikit-learn", "scipy")
+_DRAWING = ("jinja2", "matplotlib")
 
 
 def hash_bytes(content: bytes) -> str:
@@ -50,16 +45,22 @@ def hash_json(value: object) -> str:
 @cache
 def hash_code(step: str) -> str:
     """The source and the library versions that a step depends on."""
-    sources, libraries = _DEPENDENCIES.get(step, _STATISTICS)
-    code = {source: _hash_source(source) for source in sources}
+    packages, unread = ["tasks", "fushap_lib"], _ONLY_SHOWING
+    libraries = _STATISTICS + (PACKAGES if STEPS[step].uses_model else ())
+    if step == VALIDATE.name:
+        packages, libraries = ["tasks", "data_contracts"], _READING
+    elif step == PUBLISH.name:
+        packages, unread, libraries = [*packages, "data_contracts"], (), libraries + _DRAWING
+    code = {name: sha256 for package in packages for name, sha256 in _hash_package(package).items()}
+    code = {name: sha256 for name, sha256 in code.items() if not name.startswith(unread)}
     installed = {name: _version(name) for name in (*_ALWAYS, *libraries)}
     return hash_json([code, installed, platform.python_version_tuple()[:2]])
 
 
 def versions() -> dict[str, str]:
     """Python, fushap, and every installed library that a step depends on."""
-    libraries = {name for _, names in _DEPENDENCIES.values() for name in names}
-    found = {name: _version(name) for name in ("fushap", *sorted({*libraries, *_ALWAYS, "prefect"}))}
+    libraries = {*_ALWAYS, *_READING, *_STATISTICS, *_DRAWING, *PACKAGES, "prefect"}
+    found = {name: _version(name) for name in ("fushap", *sorted(libraries))}
     return {"python": platform.python_version()} | {name: found for name, found in found.items() if found}
 
 
@@ -72,8 +73,11 @@ def _version(distribution: str) -> str | None:
 
 
 @cache
-def _hash_source(source: str) -> str:
-    """`source` is a package, or a pattern of modules."""
-    found = _ROOT.glob(source if source.endswith(".py") else f"{source}/**/[!.]*")
-    kept = [file for file in found if file.is_file() and file.parent.name != "__pycache__"]
-    return hash_json({file.relative_to(_ROOT).as_posix(): hash_file(file) for file in kept})
+def _hash_package(package: str) -> dict[str, str]:
+    found = _ROOT.glob(f"{package}/**/[!.]*")
+    files = [file for file in found if file.is_file() and file.parent.name != "__pycache__"]
+    if not any(file.suffix == ".py" for file in files):
+        raise PipelineError(
+            f"The source of {package} is missing, so no key can hash it. Install fushap anew."
+        )
+    return {file.relative_to(_ROOT).as_posix(): hash_file(file) for file in files}

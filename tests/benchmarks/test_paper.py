@@ -18,7 +18,8 @@ from benchmarks.paper import (
 )
 from benchmarks.paper.shared_steps import Study
 from fushap_lib import estimate, simulate
-from fushap_lib.options import METHODS, Options
+from fushap_lib.options import Options
+from fushap_lib.registry import METHODS
 
 
 @pytest.fixture

@@ -1,11 +1,10 @@
+import dataclasses
 import json
 import subprocess
 import sys
-from dataclasses import fields
 from datetime import timedelta
 from importlib.resources import files
 from pathlib import Path
-from typing import get_args
 
 import jsonschema
 import pytest
@@ -63,16 +62,9 @@ def test_a_study_is_read_with_its_defaults(tmp_path):
     assert (study.max_age_at("leeds"), study.max_age_at("turin")) == (timedelta(30), timedelta(14))
 
 
-def test_the_options_agree_with_the_library():
-    choices = (settings.Method, settings.LossName, settings.Removal, settings.Calibration)
-    assert tuple(map(get_args, choices)) == (
-        options.METHODS,
-        options.LOSSES,
-        options.REMOVALS,
-        options.CALIBRATIONS,
-    )
-    defaults = {field.name: field.default for field in fields(options.Options)}
-    assert {name: Study.model_fields[name].default for name in defaults} == defaults
+def test_the_options_have_the_defaults_of_the_library():
+    for option in dataclasses.fields(options.Options):
+        assert Study.model_fields[option.name].default == option.default
 
 
 def test_a_study_survives_json_without_absolute_paths(tmp_path):

@@ -6,7 +6,7 @@ import zlib
 
 import pytest
 
-from tasks import STEPS
+from fushap_lib.pipeline import STEPS
 from tasks.errors import UsageError
 from tasks.store.folder import Store
 from tasks.store.hashes import hash_file
@@ -140,7 +140,7 @@ def test_an_unknown_step_cannot_be_forced(published):
         published.run("scores")
 
 
-@pytest.mark.parametrize("step", STEPS[:-1])
+@pytest.mark.parametrize("step", list(STEPS)[:-1])
 def test_a_damaged_artifact_is_computed_anew(published, step):
     record = next(record for record in latest(published).steps if record.step == step)
     file = published.out / "artifacts" / step / record.key / min(n for n in record.files if "parquet" in n)

@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
-from fushap_lib.options import METHODS
+from fushap_lib.registry import METHODS
 from tests.fixtures.studies import SITES
 from tests.flows.runs import assert_same, estimate
 

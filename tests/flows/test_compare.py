@@ -7,7 +7,7 @@ import pytest
 
 from flows.cli import main
 from fushap_lib import estimate
-from fushap_lib.options import METHODS
+from fushap_lib.registry import METHODS
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import wraps
 
 import joblib
 import pytest
@@ -33,12 +34,13 @@ def test_a_failed_run_has_its_own_folder_and_the_last_result_stands(published):
 
 
 def test_after_a_failure_a_rerun_computes_only_what_is_missing(study_folder, monkeypatch):
-    from fushap_lib import steps
+    from fushap_lib.steps import control_variates as steps
 
-    def fail_at_site2(site, *arguments, real=steps.control_variates):
+    @wraps(steps.control_variates)
+    def fail_at_site2(method, site, real=steps.control_variates, **inputs):
         if site.name == "site2":
             raise KeyError("a row's value")
-        return real(site, *arguments)
+        return real(method, site, **inputs)
 
     with monkeypatch.context() as patch:
         patch.setattr(steps, "control_variates", fail_at_site2)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tasks import STEPS
+from fushap_lib.pipeline import STEPS
 from tasks.store.folder import Store, unsound_files
 from tests.fixtures.processes import free_port, wait_until_gone
 from tests.fixtures.studies import steps_with

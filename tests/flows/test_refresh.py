@@ -2,13 +2,17 @@
 
 import json
 import sqlite3
+import threading
 from contextlib import closing
+from functools import wraps
 
 import joblib
 import pandas as pd
 import pytest
 
 import fushap_lib
+from tasks.outcome import label
+from tasks.store.folder import Store
 from tests.fixtures.processes import post
 
 MARKER = "987654.321"
@@ -65,6 +69,42 @@ def test_prefect_shows_readable_tasks_and_the_attributions(fushap, published, pr
     assert json.loads(table["data"]) == finished.json["attributions"]
 
 
+def test_each_task_names_the_tasks_that_it_reads(fushap, published, prefect_api):
+    fushap("run", published.path, "--out", published.out)
+
+    tasks = task_runs(prefect_api, 15)
+    names = {run["id"]: name for name, run in tasks.items()}
+    reads = {
+        name: {names[read["id"]] for inputs in run["task_inputs"].values() for read in inputs}
+        for name, run in tasks.items()
+    }
+    assert reads["row_scores"] == {"validate (complete)", "validate (target)"}
+    assert reads["screen (site2)"] == {"control_variates (site2)"}
+    for record in Store(published.out).latest().steps:
+        assert reads[label(record.step, record.site)] == {label(r.step, r.site) for r in record.upstream}
+
+
+def test_rows_are_scored_while_weights_are_still_being_fitted(fushap, published, monkeypatch):
+    from fushap_lib.steps import density_ratio, row_scores
+
+    weighing, scoring = threading.Event(), threading.Event()
+
+    def meet(module, name, own, other):
+        @wraps(real := getattr(module, name))
+        def step(*arguments, **inputs):
+            own.set()
+            assert other.wait(60)
+            return real(*arguments, **inputs)
+
+        monkeypatch.setattr(module, name, step)
+
+    meet(density_ratio, "density_ratio", weighing, scoring)
+    meet(row_scores, "row_scores", scoring, weighing)
+    forced = ("--force", "row_scores", "--force", "density_ratio")
+
+    assert fushap("run", published.path, "--out", published.out, *forced).status == 0
+
+
 def test_a_broken_contract_exits_with_3_and_is_not_retried(fushap, published, prefect_api):
     before = (published.out / "latest.json").read_bytes()
     published.deliver("site1", published.table("site1").assign(x1=1.0))
@@ -85,8 +125,6 @@ def test_a_broken_contract_exits_with_3_and_is_not_retried(fushap, published, pr
 
 def test_a_passing_io_error_is_retried(fushap, published, prefect_api, monkeypatch):
     import errno
-
-    from tasks.store.folder import Store
 
     put, errors = Store.put, [OSError(errno.ESTALE, "Stale file handle")]
 

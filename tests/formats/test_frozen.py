@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tasks import STEPS
+from fushap_lib.pipeline import STEPS
 from tasks.store.manifest import FORMAT
 from tests.fixtures.studies import StudyFolder
 from tests.tasks.audit.folders import command, named, run_ids, snapshot
@@ -76,3 +76,12 @@ def test_a_new_run_goes_into_it_and_the_old_ones_still_audit(frozen):
     assert command(frozen.out, "prune", "--keep", 1).status == 0
     assert new.run_id in run_ids(frozen.out) and len(run_ids(frozen.out)) < 3
     assert command(frozen.out, "audit", "--recompute", "--trust").status == 0
+
+
+def test_its_numbers_are_recomputed_from_its_tables_whatever_its_other_artifacts_hold(frozen):
+    audit = command(frozen.out, "audit", "--recompute", "--trust", "--json")
+    verdicts = {step["step"]: step["recomputed"] for step in audit.json["steps"]}
+    assert (verdicts.pop("validate"), verdicts.pop("publish")) == (None, "differs")
+    assert set(verdicts.values()) <= {"identical", "close"}
+    # The archive's simultaneous intervals come from other random draws. 0b67ffc finds that too.
+    assert [Path(problem["path"]).name for problem in audit.json["problems"]] == ["uncertainty.csv"]

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from fushap_lib import DataError, OptionError
-from fushap_lib.options import METHODS
+from fushap_lib.registry import METHODS
 from tests.fushap_lib.consortia import NAMES, SLOPES, a_and_b, consortium, run, with_site
 
 SITES = consortium(complete=120, partial=300, target=600)

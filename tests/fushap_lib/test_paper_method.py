@@ -5,10 +5,15 @@ import pytest
 from scipy import stats
 from sklearn.ensemble import HistGradientBoostingClassifier
 
-from fushap_lib import steps
+from fushap_lib.methods.base import estimator
 from fushap_lib.options import Options
 from fushap_lib.schema import Schema
 from fushap_lib.site import make_site
+from fushap_lib.steps.control_variates import control_variates
+from fushap_lib.steps.density_ratio import density_ratio
+from fushap_lib.steps.preliminary import preliminary
+from fushap_lib.steps.row_scores import row_scores
+from fushap_lib.steps.screen import screen
 from tests.fushap_lib.consortia import NAMES, a_and_b, consortium, linear_model, run
 
 TABLES = consortium(3, partial=400, target=1000)
@@ -23,11 +28,11 @@ def chain():
     partial = [
         make_site(name, "partial", rows, schema, outcome="y") for name, rows in TABLES["partial"].items()
     ]
-    weights = {site.name: steps.density_ratio(site, target, schema, options) for site in [complete, *partial]}
-    scores = steps.row_scores(linear_model(), [complete, target], schema, options)
-    first = steps.preliminary([complete, target], weights, scores, schema, options)
-    variates = [steps.control_variates(site, weights[site.name], first, schema, options) for site in partial]
-    return weights["complete"].weights["weight"].to_numpy(), first, variates
+    method, whole = estimator(schema, options), [complete, target]
+    weights = {site.name: density_ratio(method, site, [target]) for site in [complete, *partial]}
+    first = preliminary(method, whole, [weights["complete"]], row_scores(method, linear_model(), whole))
+    variates = [control_variates(method, site, weights[site.name], first) for site in partial]
+    return weights["complete"].weights, first, variates
 
 
 def test_weights_are_a_boosted_classifiers_clipped_odds(chain):
@@ -42,17 +47,17 @@ def test_the_influence_function_is_the_weighted_row_scores_minus_their_mean(chai
     w, first, _ = chain
     a, b = a_and_b(TABLES["complete"], TABLES["target"])
     weighted = w[:, None] * (a + TABLES["complete"][["y"]].to_numpy() * b)
-    np.testing.assert_allclose(first.estimates["value"], weighted.mean(axis=0))
+    np.testing.assert_allclose(first.estimates.value, weighted.mean(axis=0))
     np.testing.assert_allclose(first.influence, weighted - weighted.mean(axis=0), atol=1e-10)
 
 
 @pytest.mark.parametrize("calibration", ["per_site", "per_feature"])
 def test_calibration_and_standard_errors_follow_the_appendix(chain, calibration):
     _, first, variates = chain
-    n, psi = 200, first.influence.to_numpy()
-    fitted = [-v.fit_contributions.to_numpy() * np.sqrt(n * (n - 1)) for v in variates]
+    n, psi = 200, first.influence
+    fitted = [-v.refitted.errors["complete"].values * np.sqrt(n * (n - 1)) for v in variates]
     at_complete, at_site = (
-        [getattr(v, name).to_numpy() for v in variates] for name in ("complete_values", "site_values")
+        [getattr(v, name) for v in variates] for name in ("complete_values", "site_values")
     )
     systems = []
     for j in range(4):
@@ -63,7 +68,7 @@ def test_calibration_and_standard_errors_follow_the_appendix(chain, calibration)
         systems = [tuple(map(sum, zip(*systems, strict=True)))] * 4
     delta = np.array([np.linalg.solve(a, b) for a, b in systems]).T
     terms = list(zip(delta, at_site, at_complete, strict=True))
-    value = first.estimates["value"] + sum(
+    value = first.estimates.value + sum(
         d * (own.mean(axis=0) - shared.mean(axis=0)) for d, own, shared in terms
     )
     variance = (psi - sum(d * shared for d, _, shared in terms)).var(axis=0, ddof=1) / n
@@ -88,9 +93,8 @@ def test_the_screen_agrees_with_scipys_permutation_test(chain):
     rows = np.arange(200), np.arange(200, 600)
     peer = stats.permutation_test(rows, studentized, n_resamples=3000, alternative="greater", rng=0).pvalue
     assert 0.01 < peer < 0.99
-    assert steps.screen(variate, Options(method="paper", permutations=3000)).p_value == pytest.approx(
-        peer, abs=0.04
-    )
+    method = estimator(Schema(tuple(NAMES)), Options(method="paper", permutations=3000))
+    assert screen(method, variate).p_value == pytest.approx(peer, abs=0.04)
 
 
 def test_an_empty_alignment_set_means_no_reweighting():

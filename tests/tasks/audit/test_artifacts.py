@@ -3,7 +3,7 @@ import re
 import pandas as pd
 import pytest
 
-from tasks import STEPS
+from fushap_lib.pipeline import STEPS
 from tasks.audit.summaries import columns_of
 from tests.fixtures.studies import SITES
 from tests.tasks.audit.folders import artifact_of, command, manifest_of, record_of, run_ids

@@ -25,7 +25,7 @@ def quoted(cell):
 
 
 def documented_name(path, column):
-    if path.name in ("table.parquet", "features.parquet"):
+    if path.name in ("table.parquet", "features.parquet", "complete_features.parquet"):
         return "delivered"
     return "players" if column in PLAYERS else "outcome" if column == "y" else column
 
@@ -36,7 +36,14 @@ def test_every_file_and_column_of_the_artifacts_is_on_the_page_and_no_other(vari
         if path.name != "artifact.json" and path.parts[-3] != "model":
             columns = pq.read_schema(path).names if path.suffix == ".parquet" else []
             stored[path.parts[-3], path.name] |= {documented_name(path, column) for column in columns}
-    for step, name in stored:
+    for step, name in [*stored]:
+        if name.endswith("_errors.parquet"):
+            mean = name.removesuffix("_errors.parquet")
+            assert stored.pop((step, name)) == {"players"}
+            assert stored.pop((step, f"{mean}_rows.parquet")) == {"sample", "mixed", "cluster"}
+            assert stored[step, f"{mean}.parquet"] == {"feature", "value"}
+            stored[step, f"{mean}.parquet"] = {"mean"}
+        stored[step, "values.parquet"].discard("kind")
         stored[step, "values.parquet"].discard(name.removesuffix(".parquet"))  # an absent table's null
     documented = {
         (*quoted(step), *quoted(name)): quoted(columns) | set(re.findall(r"\*(\w+)\*", columns))

@@ -1,12 +1,13 @@
 import shutil
 import sys
 from dataclasses import replace
+from functools import wraps
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from fushap_lib import steps
+from fushap_lib.steps import calibrate as steps
 from tasks.audit.recompute import compare_tables
 from tests.tasks.audit.folders import artifact_of, command, forge, manifest_of, run_ids, snapshot
 
@@ -73,8 +74,9 @@ def test_a_changed_model_is_never_run(varied):
 def test_other_numbers_are_named_at_their_step_and_rounding_is_not(
     published, monkeypatch, factor, verdict, status
 ):
-    def calibrate(*arguments, real=steps.calibrate):
-        result = real(*arguments)
+    @wraps(steps.calibrate)
+    def calibrate(method, real=steps.calibrate, **inputs):
+        result = real(method, **inputs)
         return replace(result, estimates=result.estimates.assign(value=result.estimates["value"] * factor))
 
     monkeypatch.setattr(steps, "calibrate", calibrate)
@@ -108,10 +110,10 @@ def test_a_run_with_an_excluded_site_and_no_target_recomputes(published):
 
 
 def test_a_step_that_raises_fails_the_audit_without_its_words(published, monkeypatch):
-    def screen(*arguments):
+    def test(*arguments):
         raise ValueError("a row's value")
 
-    monkeypatch.setattr(steps, "screen", screen)
+    monkeypatch.setattr("fushap_lib.methods.base.Estimator.test", test)
     audit, verdicts = recomputed(published.out)
     assert (audit.status, verdicts["screen", "site1"]) == (1, "failed")
     assert "screen (site1) could not be recomputed" in audit.err

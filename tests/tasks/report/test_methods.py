@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from fushap_lib.options import METHODS
+from fushap_lib.registry import METHODS
 from fushap_lib.result import Scoring
 from tasks.report.methods import paragraph
 from tests.tasks.report.samples import make_manifest, make_result

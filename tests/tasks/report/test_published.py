@@ -4,7 +4,7 @@ import pytest
 
 import fushap_lib
 from data_contracts.report import Note
-from fushap_lib.options import METHODS
+from fushap_lib.registry import METHODS
 from tasks.store.manifest import StepRecord, StoredModel
 from tests.tasks.report.reading import html_of, section
 from tests.tasks.report.samples import VALUES, make_report, make_result

@@ -3,11 +3,13 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from fushap_lib.arrays import IntArray
 from fushap_lib.errors import DataError
+from fushap_lib.options import Role
 from fushap_lib.seeds import generator
-from fushap_lib.site import Role, Site, pool
+from fushap_lib.site import Site, pool, stack
 
 LEAST_ROWS = 50
 LEAST_CLUSTERS = 20
@@ -23,6 +25,15 @@ def with_role(sites: Iterable[Site], role: Role) -> list[Site]:
 def population(sites: Sequence[Site]) -> Site:
     """The pooled targets or, with none, the pooled complete sites."""
     return pool(with_role(sites, "target") or with_role(sites, "complete"))
+
+
+def reference_rows(sites: Sequence[Site], seed: int) -> pd.DataFrame:
+    """The features of the population's `sample_rows`, found without pooling all its rows."""
+    members = with_role(sites, "target") or with_role(sites, "complete")
+    starts = np.cumsum([0, *(site.rows for site in members)])
+    rows = sample_rows(starts[-1], seed)
+    own = np.split(rows, np.searchsorted(rows, starts[1:-1]))
+    return stack([site.features.iloc[own[place] - starts[place]] for place, site in enumerate(members)])
 
 
 def sample_rows(rows: int, seed: int, most: int = TARGET_SAMPLE) -> IntArray:

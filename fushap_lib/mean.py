@@ -1,0 +1,136 @@
+"""A weighted, clustered mean and its error. Means add and subtract, and keep track of the rows they share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Self
+
+import numpy as np
+import pandas as pd
+
+from fushap_lib.arrays import Arrays, ByPlayer, FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Sample(Arrays):
+    """Rows to average over. Means over samples of one name are over the same rows."""
+
+    name: str
+    weights: Annotated[FloatArray, "weight"]  # with mean 1
+    clusters: pd.Series | None = None
+
+    @property
+    def rows(self) -> int:
+        return len(self.weights)
+
+    @property
+    def units(self) -> int:
+        """How many independent units the rows make."""
+        return self.rows if self.clusters is None else int(self.clusters.nunique())
+
+    def weighted(self, weights: FloatArray) -> Self:
+        return replace(self, weights=weights)
+
+    def take(self, rows: IntArray) -> Self:
+        return replace(self, weights=self.weights[rows], clusters=_take(self.clusters, rows))
+
+    def average(self, values: FloatArray) -> FloatArray:
+        return np.asarray(self.weights @ values / self.rows)
+
+    def mean(self, values: ByPlayer) -> "Mean":
+        """A row contributes w·(v − mean)/n to the error, with Bessel's correction for the units."""
+        value, units = self.average(values), self.units
+        scale = self.weights / self.rows * np.sqrt(units / max(units - 1, 1))
+        return Mean(value, {self.name: Errors((values - value) * scale[:, None], self.clusters)})
+
+
+@dataclass(frozen=True, eq=False)
+class Errors(Arrays):
+    """What one sample's rows contribute to a mean's error. Their outer products add up to its covariance."""
+
+    values: ByPlayer
+    clusters: pd.Series | None = None
+    mixed: bool = False  # the rows are only a square root of the covariance
+
+    def take(self, rows: IntArray) -> "Errors":
+        return Errors(self.values[rows], _take(self.clusters, rows))
+
+    def by_unit(self) -> "Errors":
+        """One row for each cluster."""
+        if self.clusters is None:
+            return self
+        sums = pd.DataFrame(self.values).groupby(self.clusters.to_numpy(), sort=False).sum()
+        return Errors(sums.to_numpy(), pd.Series(sums.index, dtype="str"))
+
+    def covariance(self) -> FloatArray:
+        sums = self.by_unit().values
+        return sums.T @ sums
+
+    def condensed(self) -> "Errors":
+        """The same covariance with no row's own value: sums per cluster, or its square root."""
+        if self.clusters is not None:
+            return self.by_unit()
+        scale = np.linalg.norm(self.values, axis=0)
+        safe = np.where(scale > 0, scale, 1)
+        spread, axes = np.linalg.eigh(self.covariance() / np.outer(safe, safe))
+        return Errors((axes * np.sqrt(spread.clip(0))) @ axes.T * scale, mixed=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Mean(Arrays):
+    """An estimate for each player, and by sample what the rows contribute to its error."""
+
+    value: FloatArray
+    errors: Mapping[str, Errors]
+
+    def __add__(self, other: "Mean") -> "Mean":
+        errors = dict(self.errors)
+        for name, part in other.errors.items():
+            errors[name] = replace(part, values=errors[name].values + part.values) if name in errors else part
+        return Mean(self.value + other.value, errors)
+
+    def __mul__(self, factor: float | FloatArray) -> "Mean":
+        errors = {name: replace(part, values=part.values * factor) for name, part in self.errors.items()}
+        return Mean(self.value * factor, errors)
+
+    def __sub__(self, other: "Mean") -> "Mean":
+        return self + other * -1
+
+    def condensed(self) -> "Mean":
+        """For a mean whose rows no other mean shares."""
+        return Mean(self.value, {name: part.condensed() for name, part in self.errors.items()})
+
+    def keeping(self, sample: str, rows: IntArray) -> "Mean":
+        """The same mean, to be added to others over these of a sample's rows. The rest are condensed."""
+        part = self.errors[sample]
+        rest = np.setdiff1d(np.arange(len(part.values)), rows, assume_unique=True)
+        others = {f"rest of {sample}": part.take(rest).condensed()} if len(rest) else {}
+        return Mean(self.value, {**self.errors, sample: part.take(rows), **others})
+
+    def units(self) -> Errors:
+        """What each independent row or cluster contributes. A cluster may span samples."""
+        parts = [part for part in self.errors.values() if not part.mixed]
+        clusters = None if parts[0].clusters is None else pd.concat([part.clusters for part in parts])
+        return Errors(np.vstack([part.values for part in parts]), clusters).by_unit()
+
+    def covariance(self, *, apart: bool = False) -> FloatArray:
+        """With `apart`, a cluster counts within each sample only."""
+        parts = list(self.errors.values())
+        if not apart and parts[0].clusters is not None:
+            parts = [self.units()]
+        return np.asarray(sum(part.covariance() for part in parts))
+
+
+def covariances(means: Sequence[Mean], samples: Sequence[str]) -> FloatArray:
+    """What these samples, each apart, add to the means' covariances: (players, means, means)."""
+    total = np.zeros((len(means[0].value), len(means), len(means)))
+    for sample in samples:
+        parts = {place: mean.errors[sample] for place, mean in enumerate(means) if sample in mean.errors}
+        clusters, block = next(iter(parts.values())).clusters, np.ix_(list(parts), list(parts))
+        for player, matrix in enumerate(total):
+            columns = np.array([part.values[:, player] for part in parts.values()]).T
+            matrix[block] += Errors(columns, clusters).covariance()
+    return total
+
+
+def _take(clusters: pd.Series | None, rows: IntArray) -> pd.Series | None:
+    return None if clusters is None else clusters.iloc[rows].reset_index(drop=True)

@@ -1,0 +1,165 @@
+"""The result that is published, with the reasons to doubt it and what was done on the way."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from fushap_lib.arrays import FloatArray
+from fushap_lib.inference import attribution_table, simultaneous_table, total_gain
+from fushap_lib.methods.base import Estimator
+from fushap_lib.outputs import Calibration, Preliminary, Verdict, Weights
+from fushap_lib.population import TARGET_SAMPLE, with_role
+from fushap_lib.result import Result, Scoring
+from fushap_lib.site import Site
+from fushap_lib.threads import one_blas_thread
+
+_LEAST_EFFECTIVE_SHARE = 0.2
+_MOST_IMBALANCE = 0.5  # standard deviations of the target
+_MOST_OUTSIDE = 0.25
+
+
+@one_blas_thread()
+def publish(
+    method: Estimator,
+    sites: Sequence[Site],
+    weights: Sequence[Weights],
+    preliminary: Preliminary,
+    verdicts: Sequence[Verdict],
+    calibration: Calibration,
+) -> Result:
+    schema, options = method.schema, method.options
+    players, labels = list(schema.players), pd.Index(schema.labels, name="feature")
+    fused, weights_of = calibration.estimates.set_index("feature").loc[labels], {w.site: w for w in weights}
+
+    def square(matrix: FloatArray) -> pd.DataFrame:
+        return pd.DataFrame(matrix, players, players).loc[labels, list(labels)]
+
+    def table(
+        values: FloatArray, covariance: FloatArray, freedom: pd.Series | float = np.inf
+    ) -> pd.DataFrame:
+        return attribution_table(pd.Series(values, players)[labels], square(covariance), freedom)
+
+    covariance = square(calibration.covariance)
+    single_site = table(preliminary.single_site.value, preliminary.single_site.covariance())
+    alone = table(
+        preliminary.estimates.value, calibration.preliminary_covariance, fused["preliminary_freedom"]
+    )
+    variance = pd.Series(np.diag(covariance), index=labels)
+    sampling_share = (1 - fused["between_sites"] / variance).fillna(1).clip(0, 1)
+    gain_freedom = 1 / max(np.average(1 / fused["freedom"], weights=variance + np.finfo(float).tiny), 1e-12)
+    without = pd.DataFrame(calibration.leave_one_out, pd.Index(calibration.sites["site"]), players)
+    return Result(
+        table=attribution_table(fused["value"], covariance, fused["freedom"]),
+        covariance=covariance,
+        simultaneous=simultaneous_table(fused["value"], covariance, options.seed, fused["freedom"]),
+        gain=total_gain(fused["value"], covariance, gain_freedom),
+        scoring=Scoring(**preliminary.scoring),
+        warnings=(*preliminary.warnings, *_warnings(method, sites, weights_of, verdicts)),
+        notes=(*preliminary.notes, *_notes(method, sites, calibration)),
+        method=options.method,
+        sites=_sites(method, sites, weights_of, verdicts, calibration),
+        missing={site.name: site.missing(schema) for site in sites},
+        balance=pd.concat(
+            [each.balance.assign(site=each.site)[["site", "feature", "before", "after"]] for each in weights],
+            ignore_index=True,
+        ),
+        between_sites=(1 - np.sqrt(sampling_share)).rename("between_sites"),
+        without_partial=single_site if options.facts.pools else alone,
+        single_site=single_site,
+        leave_one_out=without[list(labels)],
+    )
+
+
+def _sites(
+    method: Estimator,
+    sites: Sequence[Site],
+    weights: Mapping[str, Weights],
+    verdicts: Sequence[Verdict],
+    calibration: Calibration,
+) -> pd.DataFrame:
+    verdict_of = {verdict.site: verdict for verdict in verdicts}
+    share = dict.fromkeys(verdict_of, 0.0) | dict(calibration.sites.itertuples(index=False))
+    if method.options.facts.pools:
+        labelled = {site.name: site.rows for site in sites if site.role != "target"}
+        share = {name: rows / sum(labelled.values()) for name, rows in labelled.items()}
+    rows = []
+    for site in sites:
+        own = weights.get(site.name)
+        fact = (
+            "It has every feature and the outcome." if own else "The answer describes this site's population."
+        )
+        verdict = verdict_of.get(site.name, Verdict(site=site.name, included=True, reason=fact))
+        rows.append(
+            {
+                "site": site.name,
+                "role": site.role,
+                "rows": site.rows,
+                "effective_rows": own.effective_rows if own else site.rows,
+                "p_value": verdict.p_value,
+                "included": verdict.included,
+                "weight": share.get(site.name),
+                "reason": verdict.reason,
+                "dropped_rows": site.dropped_rows,
+                "imbalance_before": own.balance["before"].max() if own else np.nan,
+                "imbalance_after": own.balance["after"].max() if own else np.nan,
+            }
+        )
+    numbers = dict.fromkeys(["effective_rows", "p_value", "weight"], float)
+    return pd.DataFrame(rows).astype(numbers).set_index("site")
+
+
+def _warnings(
+    method: Estimator, sites: Sequence[Site], weights: Mapping[str, Weights], verdicts: Sequence[Verdict]
+) -> Iterator[str]:
+    has_target, facts = bool(with_role(sites, "target")), method.options.facts
+    population = "the target population" if has_target else "the complete site's population"
+    for site in sites if facts.reweights else ():
+        weighted = site.role == "partial" or (site.role == "complete" and has_target)
+        if weighted and (fact := _poor_overlap(weights[site.name])):
+            yield (
+                f"{site.name} barely overlaps {population}: {fact}. What it says about that population "
+                "rests on few rows, or on extrapolation."
+            )
+    for verdict in verdicts if facts.fuses else ():
+        if not verdict.included:
+            yield f"{verdict.site} was left out: {verdict.reason.removeprefix('Left out: ')}"
+        yield from verdict.warnings
+    screened_out = [verdict for verdict in verdicts if verdict.disagreeing]
+    if len(screened_out) > max(len(verdicts) / 2, 1):
+        yield (
+            f"{len(screened_out)} of {len(verdicts)} partial sites disagree with the complete site, so the "
+            "complete site may be the unusual one. The intervals do not allow for that."
+        )
+
+
+def _poor_overlap(site: Weights) -> str | None:
+    if site.effective_rows < _LEAST_EFFECTIVE_SHARE * len(site.weights):
+        return f"after weighting, its {len(site.weights):,} rows are worth only {site.effective_rows:,.0f}"
+    balance = site.balance.set_index("feature")
+    if balance["outside"].max() > _MOST_OUTSIDE:
+        return f"for {balance['outside'].idxmax()}, over a quarter of it lies outside this site's range"
+    # A small site's mean is that far off by chance.
+    if balance["after"].max() > max(_MOST_IMBALANCE, 4 / np.sqrt(site.effective_rows)):
+        return (
+            f"even after weighting, {balance['after'].idxmax()} is {balance['after'].max():.1f} standard "
+            "deviations off on average"
+        )
+    return None
+
+
+def _notes(method: Estimator, sites: Sequence[Site], calibration: Calibration) -> Iterator[str]:
+    for site in sites:
+        if rows := site.dropped_rows:
+            were = "row with a gap was" if rows == 1 else "rows with gaps were"
+            yield f"{site.name}: {rows:,} {were} dropped."
+    targets = with_role(sites, "target")
+    if not targets:
+        yield "There is no target sample, so the answer is about the complete site's population."
+    rows = sum(site.rows for site in targets or with_role(sites, "complete"))
+    if rows > TARGET_SAMPLE:
+        yield (
+            f"The weights, the balance and any projections on the target use a random sample of "
+            f"{TARGET_SAMPLE:,} of its {rows:,} rows."
+        )
+    yield from method.notes(calibration, has_target=bool(targets))

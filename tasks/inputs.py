@@ -1,0 +1,75 @@
+"""A job's upstream artifacts, as the library's types. What many jobs share is read once in a process."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, get_type_hints
+
+import pandas as pd
+
+from data_contracts.study import Study
+from fushap_lib.pipeline import STEPS, VALIDATE
+from fushap_lib.site import Site, make_site
+from tasks.job import Job, StepId, schema_of
+from tasks.memory import keep
+from tasks.store.codec import decode
+
+
+@dataclass(frozen=True, eq=False)
+class Validated:
+    """All that later steps read of a delivery, so a file that is saved again changes none of their keys."""
+
+    table: pd.DataFrame
+    dropped_rows: int
+
+    def site(self, study: Study, name: str) -> Site:
+        declared = study.sites[name]
+        return make_site(
+            name,
+            declared.role,
+            self.table,
+            schema_of(study),
+            outcome=study.outcome.name,
+            cluster=study.cluster,
+            align_on=declared.align_on,
+            dropped_rows=self.dropped_rows,
+        )
+
+
+def inputs_of(job: Job, known: Mapping[StepId, Any] = {}) -> dict[str, Any]:
+    """The arguments of the step's function. Results that are `known` are not read."""
+
+    def read(step: StepId) -> Any:
+        if step in known:
+            return known[step]
+        return read_site(job, str(step[1])) if step[0] == VALIDATE.name else _read(job, step)
+
+    def argument(steps: StepId | list[StepId]) -> Any:
+        many = steps if isinstance(steps, list) else [steps]
+        if known or job.site is None or all(site == job.site for _, site in many):
+            values = [*map(read, many)]
+        else:  # the other sites' jobs read it too
+            key = repr(job.setting.study), *((step, job.upstream[step].digest) for step in many)
+            values = keep(key, lambda: [*map(read, many)])
+        return values if isinstance(steps, list) else values[0]
+
+    return {name: argument(steps) for name, steps in job.reads.items()}
+
+
+def read_site(job: Job, name: str) -> Site:
+    return read_table(job, name).site(job.setting.study, name)
+
+
+def read_table(job: Job, site: str) -> Validated:
+    return decode(Validated, _files(job, (VALIDATE.name, site)))
+
+
+def _read(job: Job, step: StepId) -> Any:
+    kind = get_type_hints(STEPS[step[0]].function)["return"]
+    return decode(kind, _files(job, step), list(schema_of(job.setting.study).players))
+
+
+def _files(job: Job, step: StepId) -> dict[str, bytes]:
+    record, store = job.upstream[step], job.setting.store
+    assert record.key is not None and record.digest is not None
+    tables = {name: file for name, file in record.files.items() if name.endswith(".parquet")}
+    return {name: store.read(step[0], record.key, record.digest, name, file) for name, file in tables.items()}
