@@ -12,7 +12,7 @@ from tests.tasks.report.samples import ODD_NAMES, make_result
 
 
 def test_text_lists_the_largest_attribution_first_then_sites_and_warnings():
-    text = display.as_text(make_result(left_out=["oslo"], warnings=("Take care.",)))
+    text = repr(make_result(left_out=["oslo"], warnings=("Take care.",)))
     lines = [" ".join(line.split()) for line in text.splitlines()]
     assert "reduce log loss by 0.1313" in lines[0]
     assert lines[3] == "1 age 0.0613 0.0010 0.0593 to 0.0633"
@@ -23,12 +23,12 @@ def test_text_lists_the_largest_attribution_first_then_sites_and_warnings():
 def test_a_result_without_sites_has_one_table():
     fused = make_result()
     result = SageResult(**{field.name: getattr(fused, field.name) for field in fields(SageResult)})
-    assert display.as_html(result).count("<table>") == 1
-    assert "leeds" not in display.as_text(result)
+    assert result._repr_html_().count("<table>") == 1
+    assert "leeds" not in repr(result)
 
 
 def test_a_notebook_shows_names_as_text():
-    html = display.as_html(make_result(dict.fromkeys(ODD_NAMES, 0.1), ODD_NAMES, warnings=ODD_NAMES))
+    html = make_result(dict.fromkeys(ODD_NAMES, 0.1), ODD_NAMES, warnings=ODD_NAMES)._repr_html_()
     assert html.count("&lt;b&gt;bold&lt;/b&gt;") == 3
     assert "<script" not in html
     assert "\x1b" not in html
@@ -37,7 +37,7 @@ def test_a_notebook_shows_names_as_text():
 
 def test_plot_draws_each_value_and_interval_on_the_axes_given():
     ax = Figure().subplots()
-    assert display.plot(make_result({"$x$": 1.0, r"$\frac$": 3.0}, error=0.5), ax) is ax
+    assert make_result({"$x$": 1.0, r"$\frac$": 3.0}, error=0.5).plot(ax) is ax
     ax.figure.draw_without_rendering()  # mathtext would choke on the second name
     assert [label.get_text() for label in ax.get_yticklabels()] == [r"$\frac$", "$x$"]
     assert ax.yaxis_inverted()
@@ -46,7 +46,7 @@ def test_plot_draws_each_value_and_interval_on_the_axes_given():
 
 
 def test_plot_makes_a_figure_when_given_none():
-    ax = display.plot(make_result())
+    ax = make_result().plot()
     assert ax.get_xlabel() == "Reduction in log loss"
     pyplot.close(ax.figure)
 
