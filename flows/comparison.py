@@ -1,23 +1,22 @@
 """Several methods on one study, in memory: the files are read once, and methods share their row scores."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from data_contracts.checks.across_sites import compare_sites
 from data_contracts.checks.discover import default_features
-from data_contracts.checks.validation import Delivery, validate_site
+from data_contracts.checks.validation import validate_site
 from data_contracts.errors import StudyError
 from data_contracts.study import LossFunction, Study, with_features
 from fushap_lib.errors import FushapError, OptionError
 from fushap_lib.estimation import run_in_memory
-from fushap_lib.options import Loss
 from fushap_lib.scoring import model_features
+from fushap_lib.site import Site
 from tasks.errors import describe, show_if_debugging
 from tasks.inputs import Validated
 from tasks.job import options_of, schema_of
 from tasks.model.files import UntrustedModelError, load_model
-from tasks.publish import plain_rows
 from tasks.store.manifest import Attribution, Problem, Record, Verdict
 from tasks.validate import problems_of
 
@@ -64,9 +63,11 @@ def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[st
     ]
     sound = {site: delivery for site, delivery in deliveries.items() if delivery.report.passed}
     warnings += compare_sites(study, {site: delivery.table for site, delivery in sound.items()})
-    attempt, attempts = _attempter(study, model, loss, sound), []
+    sites = [Validated(d.table, d.report.dropped_rows).site(study, name) for name, d in sound.items()]
+    scores: dict[str, Any] = {}
+    attempts = []
     for method in methods:
-        attempts.append(attempt(method))
+        attempts.append(_attempt(study.model_copy(update={"method": method}), model, loss, sites, scores))
         progress(f"{method}: {attempts[-1].status}")
     answered = any(attempt.reason is None for attempt in attempts)
     reasons = [] if answered else dict.fromkeys(str(attempt.reason) for attempt in attempts)
@@ -89,31 +90,22 @@ def _load(study: Study) -> tuple[object, Any]:
         raise StudyError(f"model: {error}") from None
 
 
-def _attempter(
-    study: Study, model: object, loss: Loss | None, deliveries: Mapping[str, Delivery]
-) -> Callable[[str], Attempt]:
-    sites = [Validated(d.table, d.report.dropped_rows).site(study, name) for name, d in deliveries.items()]
-    scores: dict[str, Any] = {}
-
-    def attempt(method: str) -> Attempt:
-        try:
-            options = options_of(study.model_copy(update={"method": method}), loss)
-            result = run_in_memory(model, sites, schema_of(study), options, scores)
-        except (Exception, SystemExit) as error:
-            show_if_debugging(error)
-            return Attempt(
-                method=method,
-                status="refused" if isinstance(error, FushapError) else "failed",
-                reason=describe(error),
-                study_at_fault=isinstance(error, OptionError),
-            )
+def _attempt(study: Study, model: object, loss: Any, sites: list[Site], scores: dict[str, Any]) -> Attempt:
+    try:
+        result = run_in_memory(model, sites, schema_of(study), options_of(study, loss), scores)
+    except (Exception, SystemExit) as error:
+        show_if_debugging(error)
         return Attempt(
-            method=method,
-            status="computed",
-            attributions=tuple(map(Attribution.model_validate, plain_rows(result.table, "feature"))),
-            sites=tuple(map(Verdict.model_validate, plain_rows(result.sites, "site"))),
-            warnings=result.warnings,
-            notes=result.notes,
+            method=study.method,
+            status="refused" if isinstance(error, FushapError) else "failed",
+            reason=describe(error),
+            study_at_fault=isinstance(error, OptionError),
         )
-
-    return attempt
+    return Attempt(
+        method=study.method,
+        status="computed",
+        attributions=Attribution.rows_of(result.table),
+        sites=Verdict.rows_of(result.sites),
+        warnings=result.warnings,
+        notes=result.notes,
+    )

@@ -95,5 +95,5 @@ def _last_event(client: SyncPrefectClient, run: FlowRun) -> str | None:
     return events[0]["id"] if events else None
 
 
-def _in_use() -> NoReturn:
-    raise BlockingIOError
+def _in_use(text: str) -> NoReturn:
+    raise BlockingIOError(text)

@@ -13,9 +13,8 @@ def warm_up(study: Study, out: Path) -> None:
     """A guess from the latest run. A wrong one, or a failure that the run will report, costs only time."""
     with suppress(Exception):
         latest = Store(out).latest()
-        before = {
-            r.site: r.inputs.get("files") for r in (latest.steps if latest else ()) if r.step == "validate"
-        }
+        records = [r for r in latest.steps if r.step == "validate"] if latest else []
+        before = {record.site: record.inputs.get("files") for record in records}
         if any(before.get(site) != hash_delivery(study, site) for site in study.sites):
             import_module("data_contracts.checks.validation")
             import_module("data_contracts.checks.suite").warm_up()

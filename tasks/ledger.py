@@ -59,25 +59,16 @@ class Ledger:
         }
 
     @property
+    def failures(self) -> list[Outcome]:
+        """Those that keep the run from being published."""
+        return [o for o in self.outcomes.values() if not o.record.done and not self._is_excluded(o)]
+
+    @property
     def problems(self) -> tuple[Problem, ...]:
         """In the order of the steps. If the run fails anyway, an excluded site is told what to mend too."""
-        if all(outcome.record.done or self._is_excluded(outcome) for outcome in self.outcomes.values()):
+        if not self.failures:
             return ()
         return tuple(problem for outcome in self._in_order() for problem in outcome.problems)
-
-    @property
-    def broke_contract(self) -> bool:
-        return any(o.broke_contract and not self._is_excluded(o) for o in self.outcomes.values())
-
-    @property
-    def lacks_a_site(self) -> bool:
-        """Whether a site that the answer needs was not validated."""
-        validated = (outcome for (step, _), outcome in self.outcomes.items() if step == "validate")
-        return not all(outcome.record.done or self._is_excluded(outcome) for outcome in validated)
-
-    @property
-    def study_at_fault(self) -> bool:
-        return any(outcome.study_at_fault for outcome in self.outcomes.values())
 
     def manifest(self, status: RunStatus) -> Manifest:
         """The manifest as far as the steps' records tell it."""
@@ -97,7 +88,7 @@ class Ledger:
             model=self.setting.model,
             loss=self.setting.loss,
             features_from=self.features_from,
-            steps=tuple(self._record(step) for step in plan(study)),
+            steps=tuple(map(self._record, plan(study))),
             contracts={report.site: report.model_dump(mode="json") for report in reports},
             excluded=self.excluded,
             delivered=delivered,

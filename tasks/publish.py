@@ -5,9 +5,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from tasks import report
 from tasks.execute import compute
 from tasks.job import Job
 from tasks.ledger import Ledger
@@ -17,8 +16,6 @@ from tasks.store.hashes import hash_file, hash_json
 from tasks.store.manifest import Attribution, Manifest, StepRecord, StoredFile, Verdict
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from fushap_lib.result import Result
 
 
@@ -35,6 +32,7 @@ def publish(ledger: Ledger, job: Job) -> Outcome:
         return Outcome(record.model_copy(update={"status": "cached"}))
     from data_contracts.checks.across_sites import compare_sites
     from tasks.inputs import read_table
+    from tasks.report.published import write_run_files
 
     start, store, study = time.perf_counter(), job.setting.store, job.setting.study
     result = compute(job)
@@ -42,7 +40,7 @@ def publish(ledger: Ledger, job: Job) -> Outcome:
     manifest = _with_result(ledger.manifest("published"), result, compare_sites(study, tables))
     with store.staging() as draft:
         previous = store.runs / ledger.previous.run_id if ledger.previous else None
-        report.write_run_files(draft, result, _with_step(manifest, job.record("computed")), previous)
+        write_run_files(draft, result, _with_step(manifest, job.record("computed")), previous)
         files = {
             file.name: StoredFile(sha256=hash_file(file), size=file.stat().st_size)
             for file in sorted(draft.iterdir())
@@ -66,7 +64,9 @@ def record_failure(ledger: Ledger) -> tuple[Manifest, Path | None]:
     manifest, store = ledger.manifest("failed"), ledger.setting.store
     with suppress(OSError), store.staging() as draft:
         with suppress(Exception):  # the page's own fault must not hide why the run failed
-            report.write_failure_page(draft, manifest)
+            from tasks.report.pages import write_failure_page
+
+            write_failure_page(draft, manifest)
         return manifest, store.add_run(draft, manifest)
     return manifest, None
 
@@ -76,22 +76,16 @@ def _with_result(manifest: Manifest, result: "Result", comparisons: list[str]) -
         Verdict(site=site, role="partial", rows=0, included=False, reason=f"Left out: {reason}")
         for site, reason in manifest.excluded.items()
     ]
-    verdicts = [*map(Verdict.model_validate, plain_rows(result.sites, "site")), *left_out]
+    verdicts = [*Verdict.rows_of(result.sites), *left_out]
     order = list(manifest.study["sites"])
     return manifest.model_copy(
         update={
-            "attributions": tuple(map(Attribution.model_validate, plain_rows(result.table, "feature"))),
+            "attributions": Attribution.rows_of(result.table),
             "sites": tuple(sorted(verdicts, key=lambda verdict: order.index(verdict.site))),
             "warnings": tuple(dict.fromkeys([*manifest.warnings, *result.warnings, *comparisons])),
             "notes": result.notes,
         }
     )
-
-
-def plain_rows(table: "pd.DataFrame", index: str) -> list[dict[str, Any]]:
-    """JSON has no NaN."""
-    plain = table.astype(object).where(table.notna(), None)
-    return list(plain.rename_axis(index).reset_index().to_dict("records"))
 
 
 def _with_step(manifest: Manifest, record: StepRecord) -> Manifest:

@@ -77,8 +77,7 @@ def scheduling(
     if unknown := [step for step in force if step not in STEPS]:
         raise UsageError(f"There is no step '{unknown[0]}' to force. The steps are {', '.join(STEPS)}.")
     store.create()
-    busy = f"Another fushap command is using {out}. Waiting for it to end."
-    with store.lock(partial(watcher.waiting, busy)):
+    with store.lock(watcher.waiting):
         try:
             yield Scheduler(Ledger(study, store), runner, watcher, force)
         finally:
@@ -103,7 +102,7 @@ class Scheduler:
         """Run all that was submitted. A failure skips only what depends on it, so a rerun has less to do."""
         ledger, store = self._ledger, self._ledger.setting.store
         ledger.find_features()
-        if ledger.problems:
+        if ledger.failures:
             self._held.clear()
         while (job := self._next_job()) or self._running:
             if job:
@@ -111,8 +110,9 @@ class Scheduler:
             else:
                 future, outcome = self._runner.next_done()
                 self._running.pop(future)(future, outcome)
-        if ledger.problems:
-            return Run(*record_failure(ledger), ledger.broke_contract, ledger.study_at_fault)
+        if failures := ledger.failures:
+            broke, at_fault = any(o.broke_contract for o in failures), any(o.study_at_fault for o in failures)
+            return Run(*record_failure(ledger), broke, at_fault)
         cached = ledger.outcomes[PUBLISH.name, None].record.status == "cached"
         manifest = ledger.unchanged() if cached else read_manifest(store.runs / ledger.run_id)
         return Run(manifest, store.runs / manifest.run_id)
@@ -121,7 +121,8 @@ class Scheduler:
         """Once a needed delivery has failed, only the others are checked, so that all problems show."""
         if len(self._running) >= self._runner.width:
             return None
-        excluded, stopped = self._ledger.excluded, self._ledger.lacks_a_site
+        excluded = self._ledger.excluded
+        stopped = any(outcome.record.step == VALIDATE.name for outcome in self._ledger.failures)
         for step, reads in self._held.items():
             reads = {
                 name: [each for each in read if each[1] not in excluded] if isinstance(read, list) else read

@@ -80,8 +80,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader, such as `head`, has seen enough. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
+    except StudyError as error:
+        return _fail(error.problems, WRONG_USAGE, as_json)
+    except (UsageError, OptionError) as error:
+        return _fail([str(error)], WRONG_USAGE, as_json)
     except Exception as error:
-        return _fail(*_explain(error), as_json)
+        show_if_debugging(error)
+        return _fail([describe(error)], FAILED, as_json)
     finally:
         if before is not None:
             signal.signal(signal.SIGTERM, before)
@@ -120,19 +125,10 @@ def _terminate(number: int, frame: FrameType | None) -> None:
     raise Terminated
 
 
-def _explain(error: Exception) -> tuple[list[str], int]:
-    if isinstance(error, StudyError):
-        return error.problems, WRONG_USAGE
-    if isinstance(error, UsageError | OptionError):
-        return [str(error)], WRONG_USAGE
-    show_if_debugging(error)
-    return [describe(error)], FAILED
-
-
 def _fail(messages: list[str], status: int, as_json: bool) -> int:
     print(*messages, sep="\n", file=sys.stderr)
     if as_json:
-        from tasks.store.manifest import Problem, failure_summary
+        from tasks.store.manifest import failure_summary
 
-        print_json(failure_summary([Problem(message=message) for message in messages]))
+        print_json(failure_summary(messages))
     return status

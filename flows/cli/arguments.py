@@ -9,8 +9,11 @@ Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 RUN_HELP = "a run's id, or enough of its beginning (default: the latest published run)"
 _SHARED: dict[str, dict[str, Any]] = {
     "study": {"type": Path, "metavar": "STUDY", "help": "the study file"},
+    "run": {"nargs": "?", "metavar": "RUN", "help": RUN_HELP},
     "--out": {"type": Path, "default": "out", "metavar": "DIR", "help": "the output folder (default: out)"},
     "--json": {"action": "store_true", "help": "print one JSON object"},
+    "--dask": {"metavar": "ADDRESS", "help": "run the tasks on a Dask scheduler, or on 'local'"},
+    "--verbose": {"action": "store_true", "help": "show Prefect's own logs"},
 }
 
 

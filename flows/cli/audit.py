@@ -5,11 +5,12 @@ from __future__ import annotations
 import argparse
 import warnings
 from collections import Counter
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from data_contracts.words import counted
 from flows.cli import DONE, FAILED, print_json, printing_to_stderr, terminal
-from flows.cli.arguments import RUN_HELP, Commands, add_command
+from flows.cli.arguments import Commands, add_command
 
 if TYPE_CHECKING:
     from tasks.audit.verify import Audit
@@ -25,8 +26,7 @@ It reads only the output folder, changes nothing, and exits with 1 if anything d
 
 def register(commands: Commands) -> None:
     summary = "verify a run, from the validated tables to the published files"
-    parser = add_command(commands, "audit", _handle, summary, _EXAMPLES)
-    parser.add_argument("run", nargs="?", metavar="RUN", help=RUN_HELP)
+    parser = add_command(commands, "audit", _handle, summary, _EXAMPLES, ("run", "--out", "--json"))
     parser.add_argument(
         "--recompute", action="store_true", help="also redo the steps and compare the numbers"
     )
@@ -34,8 +34,6 @@ def register(commands: Commands) -> None:
 
 
 def _handle(arguments: argparse.Namespace) -> int:
-    from dataclasses import asdict
-
     from tasks.audit.folder import open_store
     from tasks.audit.verify import verify
 

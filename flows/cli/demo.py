@@ -3,7 +3,10 @@
 import argparse
 from pathlib import Path
 
+from flows.cli import terminal
+from flows.cli.arguments import Commands, add_command
 from flows.cli.run import run_flow, show
+from flows.server import Server
 
 _EXAMPLES = """\
 examples:
@@ -15,30 +18,17 @@ Afterwards, change a file in DIR/data and see what is computed again:
   fushap run demo/study.yaml --out demo"""
 
 
-def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    parser = commands.add_parser(
-        "demo",
-        help="simulate a consortium and run it",
-        description="Write a simulated consortium and its study file, run it, and show the true values too.",
-        epilog=_EXAMPLES,
-    )
+def register(commands: Commands) -> None:
+    summary, shared = "simulate a consortium and run it", ("--json", "--verbose")
+    description = "Write a simulated consortium and its study file, run it, and show the true values too."
+    parser = add_command(commands, "demo", _handle, summary, _EXAMPLES, shared, description)
     parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("demo"),
-        metavar="DIR",
-        help="for the study and its output (default: demo)",
+        "--out", type=Path, default="demo", metavar="DIR", help="for the study and its output (default: demo)"
     )
-    parser.add_argument("--json", action="store_true", help="print the summary as one JSON object")
-    parser.add_argument("--verbose", action="store_true", help="show Prefect's own logs")
-    parser.set_defaults(handler=_handle)
 
 
 def _handle(arguments: argparse.Namespace) -> int:
-    from flows.server import Server
-
     with Server() as server:
-        from flows.cli import terminal
         from flows.simulated import STUDY, write_demo
 
         truth = write_demo(arguments.out)

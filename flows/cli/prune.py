@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import argparse
-from functools import partial
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from data_contracts.words import counted
 from flows.cli import DONE, print_json, terminal
 from flows.cli.arguments import Commands, add_command, size_text
+from tasks.errors import UsageError
 
 if TYPE_CHECKING:
     from tasks.audit.prune import Pruning
@@ -46,23 +47,17 @@ def _at_least_one(text: str) -> int:
 
 
 def _handle(arguments: argparse.Namespace) -> int:
-    from dataclasses import asdict
-
     from tasks.audit.folder import open_store
     from tasks.audit.prune import erase_site, prune_runs
-    from tasks.errors import UsageError
 
     site, *others = arguments.site or [None]
     if others:
         raise UsageError("fushap prune erases one site at a time. Run it once for each.")
     store, dry_run = open_store(arguments.out), arguments.dry_run
-    on_busy = partial(
-        terminal.log, f"Another fushap command is using {arguments.out}. Waiting for it to end."
-    )
     if site is None:
-        pruning = prune_runs(store, arguments.keep, dry_run=dry_run, on_busy=on_busy)
+        pruning = prune_runs(store, arguments.keep, dry_run=dry_run, on_busy=terminal.log)
     else:
-        pruning = erase_site(store, site, dry_run=dry_run, on_busy=on_busy)
+        pruning = erase_site(store, site, dry_run=dry_run, on_busy=terminal.log)
     terminal.warnings(pruning.warnings)
     if arguments.json:
         print_json({"status": "dry_run" if dry_run else "pruned", "site": site, **asdict(pruning)})

@@ -9,11 +9,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from flows.cli import BROKEN_CONTRACT, DONE, FAILED, WRONG_USAGE, print_json, printing_to_stderr
+from flows.cli import BROKEN_CONTRACT, DONE, FAILED, WRONG_USAGE, print_json, printing_to_stderr, terminal
+from flows.cli.arguments import Commands, add_command
+from flows.server import Server
 from fushap_lib.pipeline import STEPS
+from tasks.report import REPORT
 
 if TYPE_CHECKING:
-    from flows.server import Server
     from tasks.scheduler import Run
 
 _EXAMPLES = """\
@@ -26,14 +28,12 @@ examples:
 With PREFECT_API_URL set, the run is recorded on that server. Without it, a temporary one is started."""
 
 
-def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    parser = commands.add_parser(
-        "run",
-        help="compute what has changed, and publish the attributions",
-        description="Check every site's delivery, compute the steps that are stale, and publish a run.",
-        epilog=_EXAMPLES,
-    )
-    add_flow_arguments(parser)
+def register(commands: Commands) -> None:
+    summary = "compute what has changed, and publish the attributions"
+    description = "Check every site's delivery, compute the steps that are stale, and publish a run."
+    shared = ("study", "--json", "--dask", "--verbose")
+    parser = add_command(commands, "run", _handle, summary, _EXAMPLES, shared, description)
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the output folder")
     parser.add_argument(
         "--force",
         action="append",
@@ -42,20 +42,9 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
         metavar="STEP",
         help=f"compute a step even if it is cached; may be repeated ({', '.join(STEPS)})",
     )
-    parser.add_argument("--json", action="store_true", help="print the summary as one JSON object")
-    parser.set_defaults(handler=_handle)
-
-
-def add_flow_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("study", type=Path, metavar="STUDY", help="the study file")
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the output folder")
-    parser.add_argument("--dask", metavar="ADDRESS", help="run the tasks on a Dask scheduler, or on 'local'")
-    parser.add_argument("--verbose", action="store_true", help="show Prefect's own logs")
 
 
 def _handle(arguments: argparse.Namespace) -> int:
-    from flows.server import Server
-
     with Server() as server:
         run = run_flow(
             server, arguments.study, arguments.out, arguments.force, arguments.dask, verbose=arguments.verbose
@@ -64,11 +53,10 @@ def _handle(arguments: argparse.Namespace) -> int:
 
 
 def run_flow(
-    server: "Server", path: Path, out: Path, force: list[str], dask: str | None, *, verbose: bool
+    server: Server, path: Path, out: Path, force: list[str], dask: str | None, *, verbose: bool
 ) -> "Run":
     """Run the flow, and show its progress. Until the server is up, import what the run will need."""
     from data_contracts.study import load_study
-    from flows.cli.terminal import Progress
     from tasks.job import plan
 
     study = load_study(path)
@@ -80,15 +68,12 @@ def run_flow(
 
             if server.own:
                 warm_up(study, out)
-        with server.connect(), Progress(plan(study)) as display:
+        with server.connect(), terminal.Progress(plan(study)) as display:
             return refresh_here(path, out, force, dask, display, server_will_stop=server.own)
 
 
 def show(run: "Run", out: Path, *, as_json: bool, truth: Mapping[str, float] | None = None) -> int:
     """Print how a run ended, and give the exit status."""
-    from flows.cli import terminal
-    from tasks.report import REPORT
-
     manifest = run.manifest
     directory = run.directory and out / "runs" / run.directory.name
     summary = manifest.summary(directory)
@@ -111,7 +96,7 @@ def show(run: "Run", out: Path, *, as_json: bool, truth: Mapping[str, float] | N
         terminal.say()
         for note in manifest.notes:
             terminal.say(f"Note: {note}")
-        terminal.report_path(directory / REPORT)
+        terminal.say(f"Report: {directory / REPORT}", style="bold")
     if manifest.status != "failed":
         return DONE
     return BROKEN_CONTRACT if run.broke_contract else WRONG_USAGE if run.study_at_fault else FAILED

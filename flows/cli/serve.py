@@ -2,9 +2,12 @@
 
 import argparse
 from contextlib import suppress
+from pathlib import Path
 
-from flows.cli import DONE
-from flows.cli.run import add_flow_arguments, quiet_prefect
+from flows.cli import DONE, terminal
+from flows.cli.arguments import Commands, add_command
+from flows.cli.run import quiet_prefect
+from flows.server import Server
 
 _EXAMPLES = """\
 examples:
@@ -15,26 +18,20 @@ With PREFECT_API_URL set, the deployment is registered on that server. Without i
 127.0.0.1, and stopped on exit. Ctrl-C or SIGTERM ends the command and pauses the schedule."""
 
 
-def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    parser = commands.add_parser(
-        "serve",
-        help="refresh a study on a schedule",
-        description="Register a Prefect deployment, and run its refreshes one at a time until stopped.",
-        epilog=_EXAMPLES,
-    )
-    add_flow_arguments(parser)
+def register(commands: Commands) -> None:
+    summary, shared = "refresh a study on a schedule", ("study", "--dask", "--verbose")
+    description = "Register a Prefect deployment, and run its refreshes one at a time until stopped."
+    parser = add_command(commands, "serve", _handle, summary, _EXAMPLES, shared, description)
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the output folder")
     parser.add_argument("--cron", required=True, help="when to refresh, as a cron expression")
     parser.add_argument("--timezone", default="UTC", metavar="ZONE", help="of the schedule (default: UTC)")
     parser.add_argument(
         "--port", type=int, help="of the server that is started (default: 4200 if it is free, else any)"
     )
-    parser.set_defaults(handler=_handle)
 
 
 def _handle(arguments: argparse.Namespace) -> int:
     from data_contracts.study import load_study
-    from flows.cli import terminal
-    from flows.server import Server
     from tasks.store.folder import Store
 
     study = load_study(arguments.study)

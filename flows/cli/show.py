@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from data_contracts.words import counted
 from flows.cli import DONE, print_json, terminal
-from flows.cli.arguments import RUN_HELP, Commands, add_command, size_text
+from flows.cli.arguments import Commands, add_command, size_text
+from fushap_lib.options import suggestion
 from fushap_lib.pipeline import STEPS
 
 if TYPE_CHECKING:
@@ -27,14 +28,12 @@ It prints schemas, counts and statistics, and never a row's value."""
 
 def register(commands: Commands) -> None:
     summary = "show a run, or an artifact's path, inputs, schema and summary"
-    parser = add_command(commands, "show", _handle, summary, _EXAMPLES)
-    parser.add_argument("run", nargs="?", metavar="RUN", help=RUN_HELP)
+    parser = add_command(commands, "show", _handle, summary, _EXAMPLES, ("run", "--out", "--json"))
     parser.add_argument("step", nargs="?", metavar="STEP", help=f"one of {', '.join(STEPS)}")
     parser.add_argument("--site", metavar="S", help="only this site's artifacts")
 
 
 def _handle(arguments: argparse.Namespace) -> int:
-    from fushap_lib.options import suggestion
     from tasks.audit import folder
 
     name, step = arguments.run, arguments.step

@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from dataclasses import asdict
 
 from flows.cli import DONE, print_json, printing_to_stderr, terminal
 from flows.cli.arguments import Commands, add_command
@@ -21,8 +22,6 @@ def register(commands: Commands) -> None:
 
 
 def _handle(arguments: argparse.Namespace) -> int:
-    from dataclasses import asdict
-
     from data_contracts.study import load_study
     from tasks.status import status
     from tasks.store.folder import Store

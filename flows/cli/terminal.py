@@ -89,10 +89,6 @@ def value_text(value: object, absent: str = "") -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def report_path(path: object) -> None:
-    say(f"Report: {path}", style="bold")
-
-
 class Progress:
     """Shows each step's progress on standard error. Any thread may report to it.
 

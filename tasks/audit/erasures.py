@@ -1,7 +1,5 @@
 """Which artifacts hold a site's rows, and erasures.json, the record that they were removed on purpose."""
 
-import json
-import os
 from collections.abc import Sequence
 from datetime import datetime
 
@@ -9,7 +7,7 @@ from fushap_lib.pipeline import STEPS
 from tasks.audit.folder import stored_steps
 from tasks.errors import PipelineError
 from tasks.store.folder import Store
-from tasks.store.manifest import FORMAT, Manifest, Record, StepRecord, check_format
+from tasks.store.manifest import FORMAT, Manifest, Record, StepRecord, read_document
 
 ERASURES = "erasures.json"
 
@@ -56,9 +54,7 @@ def erased_steps(store: Store, run: str, manifest: Manifest, erasures: Sequence[
 
 def read_erasures(store: Store) -> tuple[Erasure, ...]:
     try:
-        document = json.loads((store.root / ERASURES).read_bytes())
-        check_format(document, ERASURES)
-        return _Erasures.model_validate(document).erasures
+        return _Erasures.model_validate(read_document(store.root / ERASURES, ERASURES)).erasures
     except FileNotFoundError:
         return ()
     except ValueError:
@@ -70,19 +66,16 @@ def read_erasures(store: Store) -> tuple[Erasure, ...]:
 
 def write_erasures(store: Store, erasures: Sequence[Erasure]) -> None:
     """Whole or not at all, and on the disk before anything is removed."""
-    with store.staging() as folder:
-        with (folder / ERASURES).open("w", encoding="utf-8") as file:
-            file.write(_Erasures(erasures=tuple(erasures)).model_dump_json(indent=1) + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        (folder / ERASURES).replace(store.root / ERASURES)
+    text = _Erasures(erasures=tuple(erasures)).model_dump_json(indent=1) + "\n"
+    store.put_file(store.root / ERASURES, text.encode())
 
 
 def _is_gone(store: Store, record: StepRecord) -> bool:
     """A later run may have stored other content under the same key."""
-    if not store.folder(record.step, record.key or "", record.digest).exists():
+    place = store.folder(record.step, record.key or "", record.digest)
+    if not place.exists():
         return True
-    if store.folder(record.step, record.key or "", record.digest).name != record.key:
+    if place.name != record.key:
         return False
     other = store.find(record.step, record.key)
     return other is not None and other.digest != record.digest

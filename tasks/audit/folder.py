@@ -1,6 +1,5 @@
 """An output folder's runs: which there are, which one is meant, and whether its manifest can be believed."""
 
-import json
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 from tasks.errors import PipelineError, UsageError
 from tasks.store.folder import CHECKSUMS, LATEST, Store
 from tasks.store.hashes import hash_file
-from tasks.store.manifest import MANIFEST, FormatError, Manifest, StepRecord, check_format, read_manifest
+from tasks.store.manifest import MANIFEST, FormatError, Manifest, StepRecord, read_manifest
 
 RUN_ID = re.compile(r"\d{8}-\d{6}-\d{6}")
 
@@ -18,8 +17,8 @@ _CHECKSUM = re.compile(r"([0-9a-f]{64})  ([^\n]+)\n")
 def open_store(root: Path) -> Store:
     """The store in a folder that fushap wrote. Creates nothing."""
     store = Store(root)
-    with suppress(OSError, ValueError):
-        check_format(json.loads((root / LATEST).read_bytes()), LATEST)
+    with suppress(OSError):
+        store.read_latest()  # refuses a later format
     # Other tools call their folders runs/ and artifacts/ too.
     begun = (root / ".lock").is_file() and store.artifacts.is_dir() and store.runs.is_dir()
     if begun or any(map(RUN_ID.fullmatch, run_ids(store))) or (root.is_dir() and store.read_latest()):
@@ -101,7 +100,7 @@ def read_if_possible(store: Store, run: str) -> Manifest | None:
         return read_run(store, run)
     except FormatError:
         raise
-    except (PipelineError, IsADirectoryError):
+    except PipelineError:
         return None
 
 

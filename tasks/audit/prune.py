@@ -48,7 +48,7 @@ class Pruning:
     warnings: tuple[str, ...] = ()
 
 
-def prune_runs(store: Store, keep: int, *, dry_run: bool, on_busy: Callable[[], None]) -> Pruning:
+def prune_runs(store: Store, keep: int, *, dry_run: bool, on_busy: Callable[[str], None]) -> Pruning:
     """Keep the last `keep` published runs, the failed ones among the last `keep` runs, and what they need."""
     with _holding(store, dry_run, on_busy):
         kept = _runs_to_keep(store, keep)
@@ -60,7 +60,7 @@ def prune_runs(store: Store, keep: int, *, dry_run: bool, on_busy: Callable[[], 
         return pruning
 
 
-def erase_site(store: Store, site: str, *, dry_run: bool, on_busy: Callable[[], None]) -> Pruning:
+def erase_site(store: Store, site: str, *, dry_run: bool, on_busy: Callable[[str], None]) -> Pruning:
     """Remove every artifact that can hold the site's rows. One that no run names can hold anybody's."""
     with _holding(store, dry_run, on_busy):
         _latest(store)
@@ -87,7 +87,7 @@ def erase_site(store: Store, site: str, *, dry_run: bool, on_busy: Callable[[], 
 
 
 @contextmanager
-def _holding(store: Store, dry_run: bool, on_busy: Callable[[], None]) -> Iterator[None]:
+def _holding(store: Store, dry_run: bool, on_busy: Callable[[str], None]) -> Iterator[None]:
     """A run holds the lock from start to end, so none is in progress in here. A dry run changes nothing."""
     _refuse_links(store, [store.runs, store.artifacts, *(store.artifacts / name for name in _SHELVES)])
     if dry_run:

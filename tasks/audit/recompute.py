@@ -25,7 +25,6 @@ from tasks.memory import forget
 from tasks.model.copies import MODEL
 from tasks.model.files import UntrustedModelError
 from tasks.outcome import label
-from tasks.publish import plain_rows
 from tasks.report.tables import site_table, write_tables
 from tasks.store.codec import decode_frame
 from tasks.store.folder import Store
@@ -119,8 +118,8 @@ class _Redoing:
             write_tables(Path(directory), result, site_table(result, self.manifest))
             files = {path.name: path.read_bytes() for path in Path(directory).iterdir()}
         used = [verdict for verdict in self.manifest.sites if verdict.site not in self.manifest.excluded]
-        fact = _compare_records(self.manifest.attributions, Attribution, result.table, "feature")
-        fact = fact or _compare_records(used, Verdict, result.sites, "site")
+        fact = _compare_records(self.manifest.attributions, Attribution.rows_of(result.table), "feature")
+        fact = fact or _compare_records(used, Verdict.rows_of(result.sites), "site")
         return files, {MANIFEST: fact} if fact else {}
 
 
@@ -148,10 +147,7 @@ def compare_tables(stored: pd.DataFrame, redone: pd.DataFrame) -> str | None:
     )
 
 
-def _compare_records(
-    records: Sequence[Record], kind: type[Record], table: pd.DataFrame, key: str
-) -> str | None:
-    redone = [kind.model_validate(row) for row in plain_rows(table, key)]
+def _compare_records(records: Sequence[Record], redone: Sequence[Record], key: str) -> str | None:
     rows = (sorted((row.model_dump() for row in side), key=itemgetter(key)) for side in (records, redone))
     return compare_tables(*map(pd.DataFrame, rows))
 

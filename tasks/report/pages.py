@@ -10,7 +10,7 @@ from markupsafe import Markup
 
 from data_contracts.report import SiteReport
 from fushap_lib import display
-from tasks.report import disclosure
+from tasks.report import REPORT, disclosure
 from tasks.store.manifest import Manifest
 
 _MONTHS = "January February March April May June July August September October November December"
@@ -23,8 +23,8 @@ def render(template: str, manifest: Manifest, **context: object) -> str:
     return _environment().get_template(template).render(context, run=manifest, reports=broken_first)
 
 
-def failure_page(manifest: Manifest) -> str:
-    """Broken contracts are shown from the sites' own reports, and any other problem from the manifest."""
+def write_failure_page(directory: Path, manifest: Manifest) -> None:
+    """Tell each site what to mend: a broken contract from its own report, and the rest from the manifest."""
     broken = {site for site, report in manifest.contracts.items() if report.get("problems")}
     others = [
         p.message for p in manifest.problems if p.site not in broken or p.step not in (None, "validate")
@@ -32,7 +32,8 @@ def failure_page(manifest: Manifest) -> str:
     steps: dict[str, Counter[str]] = {}
     for record in manifest.steps:
         steps.setdefault(record.step, Counter())[record.status] += 1
-    return render("failure.html", manifest, other_problems=others, steps=steps)
+    page = render("failure.html", manifest, other_problems=others, steps=steps)
+    (directory / REPORT).write_bytes(page.encode())
 
 
 @cache

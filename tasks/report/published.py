@@ -1,34 +1,35 @@
-"""The page of a published run: gathers what its template shows."""
+"""The files of a published run, and what its page's template shows."""
 
-from collections.abc import Mapping
 from pathlib import Path
 
-import pandas as pd
 from markupsafe import Markup
 
 from fushap_lib import display
 from fushap_lib.registry import METHODS
 from fushap_lib.result import Result
-from tasks.report import findings, methods, pages, settings
+from tasks.report import REPORT, findings, methods, pages, settings, tables
 from tasks.report.changes import changes_since
-from tasks.report.figures import PANEL_ROWS, Chart, for_page
+from tasks.report.figures import PANEL_ROWS, Chart, draw_charts, for_page
 from tasks.store.manifest import Manifest
 
 # As many columns of values as fit a printed page.
 _SITES_COMPARED = 6
 
 
-def page(
-    result: Result,
-    manifest: Manifest,
-    sites: pd.DataFrame,
-    charts: Mapping[str, Chart],
-    previous: Path | None,
-) -> str:
+def write_run_files(directory: Path, result: Result, manifest: Manifest, previous: Path | None) -> None:
+    """Write a published run's tables, charts and page. The same inputs give the same bytes.
+
+    `previous` is the folder of the last published run, if there is one. It may be damaged.
+    """
+    sites = tables.site_table(result, manifest)
+    tables.write_tables(directory, result, sites)
+    charts = draw_charts(result, settings.outcome(manifest))
+    for name, chart in charts.items():
+        (directory / f"{name}.svg").write_bytes(chart.whole.encode())
     features = _features(result)
     moves = findings.moves(result)
     compared = result.leave_one_out.loc[list(moves)[:_SITES_COMPARED]]
-    return pages.render(
+    page = pages.render(
         "report.html",
         manifest,
         result=result,
@@ -51,6 +52,7 @@ def page(
         changes=previous and changes_since(previous, manifest),
         methods=methods.paragraph(result, manifest),
     )
+    (directory / REPORT).write_bytes(page.encode())
 
 
 def _features(result: Result) -> list[display.Row]:

@@ -88,7 +88,8 @@ def _whole(kind: type[T], parts: Mapping[str, Any], players: int, prefix: str = 
         elif hint in _family(Arrays):
             value = _whole(hint, parts, players, f"{name}_")
         elif not isinstance(value, pd.DataFrame):
-            value = _typed(value, hint) if isinstance(value, list | dict) else value
+            # JSON has lists and objects where the field has tuples and dataclasses.
+            value = TypeAdapter(hint).validate_python(value) if isinstance(value, list | dict) else value
         elif hasattr(hint, "__metadata__"):
             rows, columns = value.shape
             shapes = {
@@ -154,8 +155,3 @@ def _cell(name: str, value: Any) -> tuple[pa.Field, Any]:
 
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else dataclasses.asdict(value)
-
-
-def _typed(value: Any, hint: Any) -> Any:
-    """JSON has lists and objects where the field has tuples and dataclasses."""
-    return TypeAdapter(hint).validate_python(value)

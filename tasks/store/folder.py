@@ -8,7 +8,6 @@ latest.json                names the last published run
 .lock                      held by whoever changes the folder
 """
 
-import json
 import os
 import shutil
 import uuid
@@ -19,16 +18,7 @@ from pathlib import Path
 
 from tasks.errors import PipelineError, UsageError
 from tasks.store.hashes import has_hash, hash_bytes, hash_file, hash_json
-from tasks.store.manifest import (
-    FORMAT,
-    MANIFEST,
-    FormatError,
-    Manifest,
-    Record,
-    StoredFile,
-    check_format,
-    read_manifest,
-)
+from tasks.store.manifest import FORMAT, MANIFEST, Manifest, Record, StoredFile, read_document, read_if_sound
 
 ARTIFACT = "artifact.json"
 CHECKSUMS = "checksums.txt"
@@ -93,8 +83,8 @@ class Store:
             raise UsageError(f"{self.root} cannot be the output folder: a file is in the way.") from None
 
     @contextmanager
-    def lock(self, on_busy: Callable[[], None]) -> Iterator[None]:
-        """Be the only one to change the folder. If another process is, call `on_busy`, and then wait.
+    def lock(self, on_busy: Callable[[str], None]) -> Iterator[None]:
+        """Be the only one to change the folder. If another process is, tell `on_busy`, and then wait.
 
         The system releases the lock when its holder dies, so there is never a stale one to remove.
         """
@@ -104,7 +94,7 @@ class Store:
         try:
             lock.acquire(blocking=False)
         except Timeout:
-            on_busy()
+            on_busy(f"Another fushap command is using {self.root}. Waiting for it to end.")
             lock.acquire(poll_interval=0.2)
         try:
             shutil.rmtree(self.artifacts / ".staging", ignore_errors=True)  # what a killed run was writing
@@ -163,10 +153,11 @@ class Store:
         return artifact
 
     def put_file(self, path: Path, content: bytes) -> None:
-        """Store a lone file, unless it is there and sound."""
+        """Store a lone file, whole and on the disk, unless it is there and sound."""
         if not has_hash(path, hash_bytes(content)):
             with self.staging() as draft:
                 (draft / path.name).write_bytes(content)
+                _flush(draft / path.name)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 (draft / path.name).replace(path)
 
@@ -196,10 +187,9 @@ class Store:
         for path in draft.iterdir():
             _flush(path)
         _flush_folder(draft)
-        self.discard(
-            self.runs / manifest.run_id
-        )  # an earlier try at this run, which did not become the latest
-        directory = draft.rename(self.runs / manifest.run_id)
+        directory = self.runs / manifest.run_id
+        self.discard(directory)  # an earlier try at this run, which did not become the latest
+        draft.rename(directory)
         _flush_folder(self.runs)
         if manifest.status == "published":
             latest = Latest(
@@ -207,42 +197,28 @@ class Store:
                 directory=f"runs/{manifest.run_id}",
                 manifest_sha256=hash_file(directory / MANIFEST),
             )
-            with self.staging() as folder:
-                (folder / LATEST).write_text(latest.model_dump_json(indent=1) + "\n")
-                _flush(folder / LATEST)
-                (folder / LATEST).replace(self.root / LATEST)
+            self.put_file(self.root / LATEST, f"{latest.model_dump_json(indent=1)}\n".encode())
             _flush_folder(self.root)
         return directory
 
     def is_whole(self, run_id: str, files: Mapping[str, StoredFile]) -> bool:
         """Whether a run's folder still holds these published files, and their checksums."""
         folder = self.runs / run_id
-        hashes = {name: file.sha256 for name, file in files.items()} | {
-            MANIFEST: hash_file(folder / MANIFEST)
-        }
-        return has_hash(folder / CHECKSUMS, hash_bytes(_checksums(hashes))) and not unsound_files(
-            folder, files
-        )
+        hashes = {name: file.sha256 for name, file in files.items()}
+        checksums = _checksums(hashes | {MANIFEST: hash_file(folder / MANIFEST)})
+        return has_hash(folder / CHECKSUMS, hash_bytes(checksums)) and not unsound_files(folder, files)
 
     def read_latest(self) -> Latest | None:
         """latest.json, or None if it is missing or damaged."""
         try:
-            document = json.loads((self.root / LATEST).read_bytes())
-            check_format(document, LATEST)
-            return Latest.model_validate(document)
+            return Latest.model_validate(read_document(self.root / LATEST, LATEST))
         except (FileNotFoundError, ValueError):
             return None
 
     def latest(self) -> Manifest | None:
         """The manifest of the last published run, if it is still the one that latest.json vouches for."""
         latest = self.read_latest()
-        if latest is None:
-            return None
-        try:
-            manifest = read_manifest(self.runs / latest.run_id)
-        except FormatError:
-            raise
-        except PipelineError:
+        if latest is None or (manifest := read_if_sound(self.runs / latest.run_id)) is None:
             return None
         return manifest if has_hash(self.runs / latest.run_id / MANIFEST, latest.manifest_sha256) else None
 

@@ -4,9 +4,9 @@ import json
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict
 
 from tasks.errors import PipelineError
 
@@ -25,6 +25,12 @@ class Record(BaseModel):
     """Unknown fields are ignored, so that a later version can add some within one format."""
 
     model_config = ConfigDict(frozen=True)
+
+    @classmethod
+    def rows_of(cls, table: Any) -> tuple[Self, ...]:
+        """A record for each row of a DataFrame, whose index is the first field. JSON has no NaN."""
+        plain = table.astype(object).where(table.notna(), None).rename_axis(next(iter(cls.model_fields)))
+        return tuple(map(cls.model_validate, plain.reset_index().to_dict("records")))
 
 
 class StoredFile(Record):
@@ -164,29 +170,36 @@ class Manifest(Record):
         }
 
 
-def failure_summary(problems: Sequence[Problem]) -> dict[str, Any]:
+def failure_summary(messages: Sequence[str]) -> dict[str, Any]:
     """What `--json` prints when a command fails before there is a run."""
     empty: dict[str, Any] = {name: [] for name in ("steps", "attributions", "sites", "warnings", "notes")}
-    listed = [problem.model_dump(mode="json") for problem in problems]
+    listed = [Problem(message=message).model_dump(mode="json") for message in messages]
     return {"run_id": None, "status": "failed", "directory": None, **empty, "problems": listed}
 
 
-def check_format(document: object, place: str) -> None:
-    """Refuse a later format by name, before its fields can be misread."""
+def read_document(path: Path, place: str) -> Any:
+    """A file's JSON. A later format is refused by name, before its fields can be misread."""
+    document = json.loads(path.read_bytes())
     found = document.get("format") if isinstance(document, dict) else None
     if isinstance(found, int) and found > FORMAT:
         raise FormatError(
             f"{place} has format {found}, and this version of fushap reads up to format {FORMAT}. "
             "Upgrade fushap."
         )
+    return document
+
+
+def read_if_sound(directory: Path) -> Manifest | None:
+    """The manifest in a run's folder, or None if it is missing or damaged. A later format is refused."""
+    try:
+        return Manifest.model_validate(
+            read_document(directory / MANIFEST, f"runs/{directory.name}/{MANIFEST}")
+        )
+    except (FileNotFoundError, IsADirectoryError, ValueError):
+        return None
 
 
 def read_manifest(directory: Path) -> Manifest:
-    """The manifest in a run's folder."""
-    place = f"runs/{directory.name}/{MANIFEST}"
-    try:
-        document = json.loads((directory / MANIFEST).read_bytes())
-        check_format(document, place)
-        return Manifest.model_validate(document)
-    except (FileNotFoundError, ValueError, ValidationError):
-        raise PipelineError(f"{place} is missing or damaged. Restore it from a backup.") from None
+    if manifest := read_if_sound(directory):
+        return manifest
+    raise PipelineError(f"runs/{directory.name}/{MANIFEST} is missing or damaged. Restore it from a backup.")

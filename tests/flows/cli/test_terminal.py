@@ -51,7 +51,7 @@ def test_a_site_that_was_left_out_has_its_reason(capsys):
 
 
 def test_answers_go_to_standard_output_and_the_rest_to_standard_error(capsys):
-    terminal.report_path("out/report.html")
+    terminal.say("Report: out/report.html", style="bold")
     terminal.warnings(["Take care."])
     terminal.problems(["turin: the fact.\n  The way out."])
     assert tuple(capsys.readouterr()) == (

@@ -126,7 +126,7 @@ def test_no_link_is_followed(history, tmp_path, words, link):
 def test_prune_waits_for_a_run_in_progress_and_keeps_what_it_published(history, tmp_path):
     store, last = Store(history.out), run_ids(history.out)[-1]
     waiting = threading.Event()
-    options = {"dry_run": False, "on_busy": waiting.set}
+    options = {"dry_run": False, "on_busy": lambda text: waiting.set()}
     pruning = threading.Thread(target=prune_runs, args=(store, 1), kwargs=options)
     with store.lock(pytest.fail):
         unfinished = (store.runs / last).rename(tmp_path / "unfinished")

@@ -2,7 +2,7 @@ from itertools import count
 
 import pytest
 
-from tasks.report import write_run_files
+from tasks.report.published import write_run_files
 from tests.tasks.report.samples import make_manifest
 
 

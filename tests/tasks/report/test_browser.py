@@ -15,7 +15,7 @@ import pytest
 import yaml
 from sklearn.linear_model import LinearRegression
 
-from tasks.report import write_failure_page
+from tasks.report.pages import write_failure_page
 from tests.tasks.report.samples import ODD_NAMES, make_manifest, make_report, make_result
 
 pytestmark = pytest.mark.slow

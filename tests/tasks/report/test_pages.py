@@ -1,4 +1,4 @@
-from tasks.report import write_failure_page
+from tasks.report.pages import write_failure_page
 from tasks.store.manifest import Problem, StepRecord
 from tests.tasks.report.reading import html_of, section
 from tests.tasks.report.samples import make_manifest, make_report
