@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,9 @@ from fushap_lib.scoring.game import Game, Marginal, Removal
 from fushap_lib.scoring.linear import Linear, linear_predictions
 from fushap_lib.scoring.losses import SquaredError, make_loss
 from fushap_lib.scoring.model import Model
-from fushap_lib.scoring.sampling import DRAWS, Sampling
+from fushap_lib.scoring.sampling import DRAWS, Mixtures, Sampling
 from fushap_lib.scoring.scorer import Price, Scorer
+from fushap_lib.scoring.trees.forest import Forest
 from fushap_lib.scoring.work import Path
 from fushap_lib.seeds import generator
 
@@ -125,7 +127,8 @@ class _Choice:
             return Enumeration(self._game(), self.loss)
         if self._enumeration_calls() * self.rows <= self._sampling_calls():
             return Enumeration(self._game(), self.loss)
-        return Sampling(self._game(), self.loss)
+        game = self._game()
+        return Sampling(game, self.loss, self._tree_mixtures(game.size))
 
     def _rng(self, purpose: str) -> np.random.Generator:
         return generator(self.options.seed, "row_scores", purpose)
@@ -200,16 +203,28 @@ class _Choice:
         )
         return Linear(cut, *line, self.background, self.players, loss) if same else None
 
-    def _trees(self) -> Path | None:
+    @cached_property
+    def _forest(self) -> Forest | None:
+        """The model's trees, if they reproduce it."""
         if self.cut is None or (forest := self.cut.forest()) is None:
             return None
-        from fushap_lib.scoring.trees import splits  # these load numba
+        from fushap_lib.scoring.trees import splits  # the kernels load numba
+
+        predictions = splits.predict(forest, forest.encode(self.mixtures))
+        return forest if self._reproduces(predictions, forest.magnitude, "trees") else None
+
+    def _tree_mixtures(self, size: int) -> Mixtures | None:
+        if self._forest is None:
+            return None
+        from fushap_lib.scoring.trees.mixtures import tree_mixtures
+
+        return tree_mixtures(self._forest, self.players, self._subsample(size))
+
+    def _trees(self) -> Path | None:
+        if (forest := self._forest) is None or forest.link is not None:
+            return None
         from fushap_lib.scoring.trees.path import TreePlan, Trees
 
-        if not self._reproduces(
-            splits.predict(forest, forest.encode(self.mixtures)), forest.magnitude, "trees"
-        ):
-            return None
         plan = TreePlan(forest, self.players, self.loss)
         self.call_seconds, size = plan.call_seconds, len(self.background)
         if not plan.feasible:

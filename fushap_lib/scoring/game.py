@@ -121,3 +121,12 @@ def draw_rows(rng: np.random.Generator, size: int, sets: int, count: int) -> Int
     per_shuffle = size // count
     shuffles = rng.permuted(np.tile(np.arange(size), (-(-sets // per_shuffle), 1)), axis=1)
     return shuffles[:, : per_shuffle * count].reshape(-1, count)[:sets]
+
+
+def more_rows(draws: IntArray, size: int, count: int) -> IntArray:
+    """Each set of draws, followed by other positions up to `count`. The set itself seeds their choice."""
+    longer = np.empty((len(draws), count), dtype=np.int64)
+    for line, drawn in zip(longer, draws, strict=True):
+        others = np.random.default_rng(drawn).choice(size, count, replace=False)
+        line[:] = np.concatenate([drawn, others[~np.isin(others, drawn)]])[:count]
+    return longer

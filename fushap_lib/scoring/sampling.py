@@ -4,12 +4,14 @@ Every row's scores are unbiased, so their errors average out, and the spread bet
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from fushap_lib.arrays import BoolArray, FloatArray, IntArray
-from fushap_lib.scoring.game import Game, Marginal, Rows, draw_rows
+from fushap_lib.scoring.game import Game, Marginal, Rows, draw_rows, more_rows
 from fushap_lib.scoring.losses import LogLoss, Loss, SquaredError, observed_probability
 from fushap_lib.scoring.work import Request, each, spans
 
@@ -23,6 +25,21 @@ _SQUARED_PAIRS = 2
 _LAPS = 4
 _SURPRISE = 1e-3
 _PILOT_ROWS = 128
+_COMPILED_BATCH = 2**17  # predictions
+_COMPILED_PAIRS = 16  # at least, on the first rung
+
+
+class Mixtures(Protocol):
+    """A quicker way to the game's predictions than calling the model. Safe on threads."""
+
+    def prepare(self, table: pd.DataFrame) -> Any:
+        """An array with a line for each row."""
+
+    def along(self, rows: Any, ranks: IntArray, draws: IntArray, ends: FloatArray) -> FloatArray | None:
+        """What `Sampling._predict` gives, or None if that does not reproduce `ends`.
+
+        Those are the model's (pairs, 2, k, m) predictions for the draws and for the rows themselves.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +55,9 @@ class _Batch:
 class Sampling:
     name = "sampling"
 
-    def __init__(self, game: Game, loss: Loss) -> None:
+    def __init__(self, game: Game, loss: Loss, mixtures: Mixtures | None = None) -> None:
         self.background_rows = game.size
-        self._game, self._loss = game, loss
+        self._game, self._loss, self._mixtures = game, loss, mixtures
         self._pairs = _SQUARED_PAIRS if isinstance(loss, SquaredError) and game.size > DRAWS else 1
         ladder = ((DRAWS // self._pairs, 1.0),) if isinstance(loss, SquaredError) else _LADDER
         rungs = 1 + sum(draws < game.size for draws, _ in ladder[:-1])
@@ -49,35 +66,46 @@ class Sampling:
 
     def shapley(self, request: Request) -> FloatArray:
         rows = self._game.rows(request.features)
-        shares, count, per_row = self._shares, len(rows.own), self._pairs * request.effort
-        total = None
+        count, per_row = len(rows.own), self._pairs * request.effort
+        prepared = None if self._mixtures is None else self._mixtures.prepare(request.features)
+        walk, total = partial(self._walk, rows, self._shares, request), None
         # Bounds the memory that permutations and draws take, however great the effort.
         for pairs in spans(count * per_row, 2**21 // (self._game.players + DRAWS)):
             batches = self._plan(rows, np.arange(pairs.start, pairs.stop) // per_row, request)
-            results = each(
-                lambda b: self._walk(rows, b, shares, request), batches, threads=self._game.threads
-            )
+            results = [] if prepared is None else list(each(partial(walk, prepared), batches, threads=True))
+            if prepared is None or any(scores is None for scores in results):
+                results = list(each(partial(walk, None), batches, threads=self._game.threads))
             for batch, scores in zip(batches, results, strict=True):
+                assert scores is not None
                 if total is None:
                     total = np.zeros((count, *scores.shape[1:]))
                 scored, starts = np.unique(batch.rows, return_index=True)
                 total[scored] += np.add.reduceat(scores, starts)
-                request.advance(len(batch.rows) / per_row)
         assert total is not None
         return total / per_row
 
     def _plan(self, rows: Rows, row_of: IntArray, request: Request) -> list[_Batch]:
-        game, rng = self._game, request.rng
+        """What is drawn for a pair depends on its position only, so that a row's twin can share it."""
+        game, rng, top = self._game, request.rng, len(self._sizes)
         ranks = rng.permuted(np.tile(np.arange(game.players), (len(row_of), 1)), axis=1)
-        chances = np.where(self._surprised(rows, request)[row_of, None], 1.0, self._chances)
-        reached = (rng.random(len(row_of))[:, None] < chances).sum(axis=1)
+        reached = (rng.random(len(row_of))[:, None] < self._chances).sum(axis=1)
+        surprised = self._surprised(rows, request)[row_of]
+        most = game.batch
+        if self._mixtures is not None:
+            most = max(_COMPILED_BATCH // rows.own.shape[1], _COMPILED_PAIRS * 2 * game.players * DRAWS)
+
+        def batched(pairs: IntArray, draws: IntArray, chances: FloatArray) -> list[_Batch]:
+            parts = spans(len(pairs), most // (2 * game.players * draws.shape[1]))
+            return [_Batch(row_of[pairs[part]], ranks[pairs[part]], draws[part], chances) for part in parts]
+
         batches = []
         for rungs, size in enumerate(self._sizes, start=1):
             pairs = np.flatnonzero(reached == rungs)
-            draws = draw_rows(rng, game.size, len(pairs), size)
-            for part in spans(len(pairs), game.batch // (2 * game.players * size)):
-                chosen = pairs[part]
-                batches.append(_Batch(row_of[chosen], ranks[chosen], draws[part], chances[chosen, :rungs]))
+            draws, climbs = draw_rows(rng, game.size, len(pairs), size), surprised[pairs]
+            batches += batched(pairs[~climbs], draws[~climbs], self._chances[:rungs])
+            batches += batched(
+                pairs[climbs], more_rows(draws[climbs], game.size, self._sizes[-1]), np.ones(top)
+            )
         return batches
 
     def _surprised(self, rows: Rows, request: Request) -> BoolArray:
@@ -86,18 +114,37 @@ class Sampling:
             return np.zeros(len(rows.own), dtype=bool)
         return observed_probability(rows.own, request.outcome) < _SURPRISE
 
-    def _walk(self, rows: Rows, batch: _Batch, shares: FloatArray, request: Request) -> FloatArray:
-        """(pairs, players, terms): what each player adds on joining, averaged over both directions."""
+    def _predict(self, rows: Rows, batch: _Batch) -> FloatArray:
+        """(pairs, coalitions, k, m): for no player, the first 1, 2, …, all but the first 1, 2, …, and all."""
         game, players = self._game, self._game.players
         first = batch.ranks[:, None, :] < np.arange(1, players)[:, None]
         everyone = np.ones((len(first), 0 if game.whole else 1, players), dtype=bool)
         inner = rows.predictions(batch.rows, np.concatenate([first, ~first, everyone], axis=1), batch.draws)
         # The ends go through the same arithmetic as the rest, so that an ignored player adds exactly nothing.
-        parts = [game.baseline[batch.draws].swapaxes(1, 2)[:, None], inner]
-        if game.whole:
-            parts.append(rows.own[batch.rows][:, None, :, None].repeat(inner.shape[-1], axis=-1))
-        outcome = request.outcome_of(batch.rows)
-        worth = self._worth(np.concatenate(parts, axis=1), batch.chances, outcome, rows.own[batch.rows])
+        ends = self._ends(rows, batch)
+        return np.concatenate([ends[:, :1], inner, ends[:, 1 : 1 + game.whole]], axis=1)
+
+    def _ends(self, rows: Rows, batch: _Batch) -> FloatArray:
+        drawn = self._game.baseline[batch.draws].swapaxes(1, 2)
+        return np.stack(np.broadcast_arrays(drawn, rows.own[batch.rows, :, None]), axis=1)
+
+    def _walk(
+        self, rows: Rows, shares: FloatArray, request: Request, prepared: Any, batch: _Batch
+    ) -> FloatArray | None:
+        """(pairs, players, terms): what each player adds on joining, averaged over both directions.
+
+        With `prepared` rows it uses the mixtures, and gives None if they fail their check.
+        """
+        game, players = self._game, self._game.players
+        if self._mixtures is None or prepared is None:
+            predictions: FloatArray | None = self._predict(rows, batch)
+        else:
+            ends = self._ends(rows, batch)
+            predictions = self._mixtures.along(prepared[batch.rows], batch.ranks, batch.draws, ends)
+        if predictions is None:
+            return None
+        outcome, own = request.outcome_of(batch.rows), rows.own[batch.rows]
+        worth = self._worth(predictions, batch.chances, outcome, own)
         empty, full = worth[:, :1], worth[:, -1:]
         forward = np.concatenate([empty, worth[:, 1:players], full], axis=1)
         backward = np.concatenate([full, worth[:, players : 2 * players - 1], empty], axis=1)
@@ -107,6 +154,9 @@ class Sampling:
             # The empty coalition's worth is known, so its error is a control variate with mean zero.
             known = self._loss.terms(np.tile(self._mean, (len(scores), 1, 1)), outcome)
             scores += shares[:, None] * (empty - known)
+            if prepared is not None:  # so is the full one's, which the mixtures round differently
+                scores += shares[:, None] * (self._loss.terms(own[:, None], outcome) - full)
+        request.advance(len(scores) / (self._pairs * request.effort))
         return np.asarray(scores)
 
     def _worth(
@@ -115,7 +165,7 @@ class Sampling:
         """The first rung's estimate, plus each further rung's change over the chance of reaching it."""
         pairs, coalitions, width, drawn = draws.shape
         estimates = []
-        for size in self._sizes[: chances.shape[1]]:
+        for size in self._sizes[: len(chances)]:
             # Each rung must use all draws about equally, or their plain noise would enter the changes.
             count = drawn // size if drawn % size == 0 else round(_LAPS * drawn / size)
             lapped = draws if drawn % size == 0 else draws.take(np.arange(count * size) % drawn, axis=-1)
@@ -125,7 +175,7 @@ class Sampling:
             estimates.append(terms.reshape(pairs, coalitions, count, -1).mean(axis=2))
         worth = estimates[0]
         for rung in range(1, len(estimates)):
-            worth = worth + (estimates[rung] - estimates[rung - 1]) / chances[:, rung, None, None]
+            worth = worth + (estimates[rung] - estimates[rung - 1]) / chances[rung]
         return np.asarray(worth)
 
     @cached_property

@@ -96,7 +96,7 @@ class Adapter:
         return None
 
     def forest(self, owners: IntArray) -> Forest | None:
-        """Its trees, if it is a plain sum of them. `owners` are the players of its columns."""
+        """Its trees, if it is their sum or a link of that. `owners` are the players of its columns."""
         return None
 
     def direct(self) -> Callable[[FloatArray], FloatArray] | None:

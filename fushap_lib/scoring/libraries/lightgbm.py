@@ -12,9 +12,17 @@ from fushap_lib.arrays import IntArray
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.columns import Levels
 from fushap_lib.scoring.libraries.base import Adapter, Predictor, coded, fitted
+from fushap_lib.scoring.trees import links
 from fushap_lib.scoring.trees.forest import Forest, Tree
 
 _SUMS = ("regression", "regression_l1", "huber", "fair", "quantile", "mape", "custom")
+_LINKS: dict[str, links.Link | None] = {
+    **dict.fromkeys(_SUMS),
+    **dict.fromkeys(("binary", "cross_entropy"), links.logistic),
+    **dict.fromkeys(("poisson", "gamma", "tweedie"), links.exponential),
+    "multiclass": links.softmax,
+    "cross_entropy_lambda": links.softplus,
+}
 
 
 class LightGBM(Adapter):
@@ -74,18 +82,22 @@ class LightGBM(Adapter):
         return self.model.predict, self.objective in ("binary", "multiclass", "multiclassova")
 
     def forest(self, owners: IntArray) -> Forest | None:
-        if self.objective not in _SUMS:
+        if self.objective not in _LINKS:
             return None
         text = self.booster.model_to_string()  # up to the best round, as `predict` goes
         header, *sections = re.split(r"\nTree=\d+\n", text.partition("\nend of trees")[0])
-        if "\nis_linear=1" in text or " sqrt\n" in header or not sections:
+        if "\nis_linear=1" in text or not sections:
             return None
-        weight = 1 / len(sections) if "\naverage_output" in header else 1
+        outputs = self.booster.num_model_per_iteration()
+        weight = float(self._setting(r"objective=binary sigmoid:(\S+)") or 1)
+        weight /= len(sections) // outputs if "\naverage_output" in header else 1
         saved = (dict(line.split("=", 1) for line in section.splitlines() if line) for section in sections)
-        return Forest.of([_tree(tree, weight) for tree in saved], 0, lambda x: self.matrix(coded(x)), owners)
+        trees = [_tree(tree, weight, place % outputs) for place, tree in enumerate(saved)]
+        link = links.signed_square if " sqrt\n" in header else _LINKS[self.objective]
+        return Forest.of(trees, np.zeros(outputs), lambda data: self.matrix(coded(data)), owners, link)
 
 
-def _tree(saved: dict[str, str], weight: float) -> Tree:
+def _tree(saved: dict[str, str], weight: float, output: int) -> Tree:
     """LightGBM numbers its leaves apart from its splits. Here they follow the splits."""
 
     def numbers(name: str, dtype: type = np.int64) -> Any:
@@ -114,6 +126,7 @@ def _tree(saved: dict[str, str], weight: float) -> Tree:
         value=np.concatenate([np.zeros(len(threshold)), weight * leaves])[:, None],
         zero_is_gap=padded(~on_category & (gap_kind == 1)),
         sets=sets,
+        output=output,
     )
 
 

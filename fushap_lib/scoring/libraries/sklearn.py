@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from importlib import import_module, metadata
 from typing import Any
 
@@ -15,11 +16,20 @@ from fushap_lib.errors import ModelError, UntrustedModelError
 from fushap_lib.scoring.columns import Levels
 from fushap_lib.scoring.libraries import adapt
 from fushap_lib.scoring.libraries.base import Adapter, single
+from fushap_lib.scoring.trees import links
 from fushap_lib.scoring.trees.forest import Forest, Tree
 from fushap_lib.scoring.work import spans
 
 _ONE_TO_ONE = ("Binarizer", "OrdinalEncoder", "PowerTransformer", "QuantileTransformer")  # and the scalers
 _MOST_NODES = 2**22  # a larger forest's tables cannot fit in memory, so it is not worth copying
+# By the link of a booster's loss: ours, and a factor for the sums.
+_LINKS: dict[str, tuple[links.Link | None, int]] = {
+    "IdentityLink": (None, 1),
+    "LogLink": (links.exponential, 1),
+    "LogitLink": (links.logistic, 1),
+    "HalfLogitLink": (links.logistic, 2),
+    "MultinomialLogit": (links.softmax, 1),
+}
 _BLOCK_ENTRIES = 2**17
 _ACTIVATIONS: dict[str, Callable[[FloatArray], Any]] = {
     "identity": lambda units: units,
@@ -138,41 +148,44 @@ class ScikitLearn(Adapter):
 
     def forest(self, owners: IntArray) -> Forest | None:
         model, kind = self.model, self.kind
-        if kind == "HistGradientBoostingRegressor":
-            return self._histogram_forest(owners)
-        if kind == "GradientBoostingRegressor":
-            if model.init_ != "zero" and adapt(model.init_).kind != "DummyRegressor":
-                return None
-            trees = [_tree(member, model.learning_rate) for member in model.estimators_[:, 0]]
-            offset = getattr(model.init_, "constant_", 0)
+        if kind.startswith(("GradientBoosting", "HistGradientBoosting")):
+            return self._boosted_forest(owners)
+        ensembles = ("RandomForest", "ExtraTrees", "Bagging", "AdaBoostClassifier")
+        members = model.estimators_ if kind.startswith(ensembles) else [model]
+        if not all(adapt(member).kind.startswith(("DecisionTree", "ExtraTree")) for member in members):
+            return None
+        if sum(member.tree_.node_count for member in members) > _MOST_NODES:
+            return None
+        classes, link = len(getattr(model, "classes_", ())), None
+        if kind == "AdaBoostClassifier":
+            weights = model.estimator_weights_ / model.estimator_weights_.sum() * classes / (classes - 1) ** 2
+            trees, link = [_vote(m, w) for m, w in zip(members, weights, strict=False)], links.softmax
         else:
-            members = (
-                model.estimators_ if kind.startswith(("RandomForest", "ExtraTrees", "Bagging")) else [model]
-            )
-            if not all(adapt(member).kind.startswith(("DecisionTree", "ExtraTree")) for member in members):
-                return None
-            if sum(member.tree_.node_count for member in members) > _MOST_NODES:
-                return None
-            classes = len(getattr(model, "classes_", ()))
             subsets = getattr(model, "estimators_features_", [None] * len(members))
             trees = [_tree(m, 1 / len(members), classes, s) for m, s in zip(members, subsets, strict=True)]
-            offset = np.zeros(trees[0].value.shape[1])
-        return Forest.of(trees, offset, lambda data: single(self.matrix(data)), owners)
+        return Forest.of(trees, np.zeros(trees[0].value.shape[1]), self._single, owners, link)
 
-    def _histogram_forest(self, owners: IntArray) -> Forest | None:
+    def _single(self, data: Any) -> FloatArray:
+        return single(self.matrix(data))
+
+    def _boosted_forest(self, owners: IntArray) -> Forest | None:
         model = self.model
-        if model.loss not in ("squared_error", "absolute_error", "quantile"):
+        if (name := type(model._loss.link).__name__) not in _LINKS:
             return None
-        trees = [_histogram_tree(predictor) for (predictor,) in model._predictors]
+        link, factor = _LINKS[name]
+        if self.kind.startswith("GradientBoosting"):
+            if model.init_ != "zero" and not adapt(model.init_).kind.startswith("Dummy"):
+                return None
+            weight, members = factor * model.learning_rate, np.ndenumerate(model.estimators_)
+            trees = [replace(_tree(member, weight), output=output) for (_, output), member in members]
+            offset = factor * model._raw_predict_init(np.zeros((1, model.n_features_in_)))
+            return Forest.of(trees, offset, self._single, owners, link)
+        trees = [_histogram_tree(p, output) for stage in model._predictors for output, p in enumerate(stage)]
         if model.is_categorical_ is None:
-            return Forest.of(trees, model._baseline_prediction, self.matrix, owners)
-        encode, categories_first = (
-            model._preprocessor.transform,
-            np.argsort(~model.is_categorical_, kind="stable"),
-        )
-        return Forest.of(
-            trees, model._baseline_prediction, lambda x: self.matrix(encode(x)), owners[categories_first]
-        )
+            return Forest.of(trees, model._baseline_prediction, self.matrix, owners, link)
+        encode = model._preprocessor.transform
+        owners = owners[np.argsort(~model.is_categorical_, kind="stable")]  # it puts the categories first
+        return Forest.of(trees, model._baseline_prediction, lambda x: self.matrix(encode(x)), owners, link)
 
     def direct(self) -> Callable[[FloatArray], FloatArray] | None:
         if not self.kind.startswith(("RandomForest", "ExtraTrees")):
@@ -253,12 +266,19 @@ def _tree(member: Any, weight: float, classes: int = 0, subset: Any = None) -> T
     return Tree(left, right, column, tree.threshold, tree.missing_go_to_left, weight * value)
 
 
-def _histogram_tree(predictor: Any) -> Tree:
+def _vote(member: Any, weight: float) -> Tree:
+    """A tree of AdaBoost's, which gives all its weight to a leaf's likeliest class."""
+    shares = member.tree_.value[:, 0]
+    return replace(_tree(member, 1), value=weight * np.eye(shares.shape[1])[shares.argmax(axis=1)])
+
+
+def _histogram_tree(predictor: Any, output: int) -> Tree:
     nodes, bitsets = predictor.nodes, predictor.raw_left_cat_bitsets
     sets = {int(node): bitsets[nodes["bitset_idx"][node]] for node in np.flatnonzero(nodes["is_categorical"])}
     left = np.where(nodes["is_leaf"], -1, nodes["left"].astype(np.int64))
     column, threshold, gap_left = nodes["feature_idx"], nodes["num_threshold"], nodes["missing_go_to_left"]
-    return Tree(left, nodes["right"], column, threshold, gap_left, nodes["value"][:, None], sets=sets)
+    value = nodes["value"][:, None]
+    return Tree(left, nodes["right"], column, threshold, gap_left, value, sets=sets, output=output)
 
 
 def _network(model: Any) -> Callable[[FloatArray], FloatArray] | None:

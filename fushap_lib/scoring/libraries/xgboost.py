@@ -15,10 +15,19 @@ from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.columns import Levels
 from fushap_lib.scoring.libraries.base import Adapter, Predictor, coded, fitted, single
+from fushap_lib.scoring.trees import links
 from fushap_lib.scoring.trees.forest import Forest, Tree
 
 _VERSION = re.compile(rb'"version":\s*\[\s*(\d+),\s*(\d+)|version\[#L.{8}i(.)i(.)', re.DOTALL)
 _SUMS = ("squarederror", "squaredlogerror", "absoluteerror", "pseudohubererror", "quantileerror")
+_LOGARITHMS = ("count:poisson", "reg:gamma", "reg:tweedie", "survival:cox", "survival:aft")
+# By objective: the link, and what turns the stored base score into a sum.
+_LINKS: dict[str, tuple[links.Link | None, Callable[[Any], Any]]] = {
+    **{f"reg:{name}": (None, np.asarray) for name in _SUMS},
+    **dict.fromkeys(("binary:logistic", "reg:logistic"), (links.logistic, special.logit)),
+    **dict.fromkeys(("multi:softprob", "multi:softmax"), (links.softmax, np.asarray)),
+    **dict.fromkeys(_LOGARITHMS, (links.exponential, np.log)),
+}
 
 
 class XGBoost(Adapter):
@@ -100,7 +109,7 @@ class XGBoost(Adapter):
         ]
 
     def forest(self, owners: IntArray) -> Forest | None:
-        if self.config["objective"]["name"].removeprefix("reg:") not in _SUMS:
+        if (objective := self.config["objective"]["name"]) not in _LINKS:
             return None
         learner = json.loads(self.booster.save_raw("json"))["learner"]
         part = learner["gradient_booster"]
@@ -109,9 +118,11 @@ class XGBoost(Adapter):
         saved = part.get("gbtree", part)["model"]
         count = saved["iteration_indptr"][self.rounds]
         weights = part.get("weight_drop") or [1.0] * count
-        trees = [_tree(saved["trees"][place], weights[place]) for place in range(count)]
-        base = np.float32(learner["learner_model_param"]["base_score"].strip("[]"))
-        return Forest.of(trees, base, self._encode, owners) if trees else None
+        trees = [_tree(saved["trees"][at], weights[at], saved["tree_info"][at]) for at in range(count)]
+        settings, (link, to_sum) = learner["learner_model_param"], _LINKS[objective]
+        base = np.array(settings["base_score"].strip("[]").split(","), dtype=np.float32).astype(np.float64)
+        offset = np.resize(to_sum(base), max(int(settings["num_class"]), 1))
+        return Forest.of(trees, offset, self._encode, owners, link) if trees else None
 
     def _encode(self, data: Any) -> FloatArray:
         matrix = single(self.matrix(coded(data)))
@@ -126,11 +137,15 @@ class XGBoost(Adapter):
         return matrix
 
 
-def _tree(saved: dict[str, Any], weight: float) -> Tree:
+def _tree(saved: dict[str, Any], weight: float, output: int) -> Tree:
     left, right = np.array(saved["left_children"]), np.array(saved["right_children"])
     gap_left = np.array(saved["default_left"], dtype=bool)
     conditions = np.array(saved["split_conditions"], dtype=np.float32).astype(np.float64)
-    sets = {}
+    value, sets = conditions[:, None], {}
+    if (width := int(saved["tree_param"]["size_leaf_vector"])) > 1:  # one tree for all classes
+        value = np.array(saved["base_weights"], dtype=np.float32).astype(np.float64).reshape(-1, width)
+        if "leaf_weights" in saved:  # from 3.2 on, where a leaf's `right` is its place among them
+            value[left < 0] = np.array(saved["leaf_weights"], np.float32).reshape(-1, width)[right[left < 0]]
     segments = zip(saved["categories_segments"], saved["categories_sizes"], strict=True)
     for node, (start, size) in zip(saved["categories_nodes"], segments, strict=True):
         # XGBoost sends the listed codes to the right.
@@ -138,7 +153,7 @@ def _tree(saved: dict[str, Any], weight: float) -> Tree:
         sets[node] = _words(saved["categories"][start : start + size])
     below = np.nextafter(conditions, -np.inf)  # it tests <, not ≤
     column = np.array(saved["split_indices"])
-    return Tree(left, right, column, below, gap_left, weight * conditions[:, None], sets=sets)
+    return Tree(left, right, column, below, gap_left, weight * value, sets=sets, output=output)
 
 
 def _words(codes: list[int]) -> NDArray[np.uint32]:

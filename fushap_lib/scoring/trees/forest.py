@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fushap_lib.arrays import BoolArray, FloatArray, IntArray
+from fushap_lib.scoring.trees.links import Link
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class Tree:
         gap_left: where a gap goes.
         zero_is_gap: whether a zero goes there too.
         sets: for the nodes that split on a category, the codes that go left, as 32 bits to a word.
+        output: the first of the k outputs that it adds to. A booster grows separate trees for each class.
     """
 
     left: NDArray[Any]
@@ -31,10 +33,11 @@ class Tree:
     value: NDArray[Any]
     zero_is_gap: BoolArray | None = None
     sets: Mapping[int, NDArray[np.uint32]] = field(default_factory=dict)
+    output: int = 0
 
 
 class Nodes(NamedTuple):
-    """Trees laid end to end. Tree t has the nodes from starts[t] up to starts[t + 1]."""
+    """Trees laid end to end. Tree t has the nodes from starts[t] up to starts[t + 1], and output[t]."""
 
     starts: IntArray
     left: IntArray
@@ -46,11 +49,12 @@ class Nodes(NamedTuple):
     set_starts: IntArray
     set_words: NDArray[np.uint32]
     value: FloatArray
+    output: IntArray
 
 
 @dataclass(frozen=True, eq=False)
 class Forest:
-    """A model that is `offset` plus the sum of its trees.
+    """A model that is `offset` plus the sum of its trees, passed through `link` if it has one.
 
     Attributes:
         encode: turns the model's input into the matrix that the nodes compare.
@@ -61,11 +65,17 @@ class Forest:
     offset: FloatArray
     encode: Callable[[Any], FloatArray]
     owners: IntArray
+    link: Link | None = None
 
     @cached_property
     def magnitude(self) -> float:
-        """About how large the sums get, which decides their rounding."""
+        """About how large the sums behind a prediction get, which decides its rounding."""
+        if self.link is not None:
+            return 0.0  # their rounding becomes a share of the prediction itself
         return float(np.abs(self.offset).max() + np.abs(self.nodes.value[self.nodes.left < 0]).max())
+
+    def linked(self, sums: FloatArray) -> FloatArray:
+        return sums if self.link is None else self.link(sums)
 
     @classmethod
     def of(
@@ -74,6 +84,7 @@ class Forest:
         offset: Any,
         encode: Callable[[Any], FloatArray],
         owners: IntArray,
+        link: Link | None = None,
     ) -> Self:
         sizes = [len(tree.left) for tree in trees]
         starts = np.cumsum([0, *sizes])
@@ -101,5 +112,6 @@ class Forest:
             set_starts=set_sizes.cumsum(),
             set_words=np.concatenate(words),
             value=joined("value", np.float64),
+            output=np.array([tree.output for tree in trees], dtype=np.int64),
         )
-        return cls(nodes, np.asarray(offset, dtype=np.float64).ravel(), encode, owners)
+        return cls(nodes, np.asarray(offset, dtype=np.float64).ravel(), encode, owners, link)

@@ -88,3 +88,13 @@ def test_a_set_of_draws_has_no_repeats_and_all_rows_are_used_equally():
     draws = draw_rows(np.random.default_rng(0), 48, 300, 16)
     assert (pd.DataFrame(draws).nunique(axis=1) == 16).all()
     assert set(np.bincount(draws.ravel())) == {100}
+
+
+def test_rows_keep_their_draws_when_another_row_becomes_a_surprise():
+    table, _ = plain.numbers(300)
+    y = (margin(table) > 2.5).to_numpy().astype(int)
+    twins = table.copy()
+    twins.loc[0, "a"] = -50 if y[0] else 50
+    first, second = (score(hard, rows, y, table, rows=10**6)[0] for rows in (table, twins))
+    assert np.abs(first[0] - second[0]).max() > 1
+    np.testing.assert_allclose(first[1:], second[1:], atol=1e-12)
