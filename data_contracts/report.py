@@ -48,7 +48,10 @@ class Note(_Record):
 
 
 class SiteReport(_Record):
-    """Of the `rows_read`, counted after `where`, `dropped_rows` have a gap and `rows` are kept."""
+    """Of the `rows_read`, counted after `where`, `dropped_rows` are left out for a gap and `rows` are kept.
+
+    With `gaps: use`, `incomplete_rows` of those that are kept have a gap.
+    """
 
     site: str
     role: Literal["complete", "partial", "target"]
@@ -56,6 +59,7 @@ class SiteReport(_Record):
     rows_read: int = 0
     rows: int = 0
     dropped_rows: int = 0
+    incomplete_rows: int = 0
     checks: tuple[Check, ...] = ()
     problems: tuple[Problem, ...] = ()
     warnings: tuple[str, ...] = ()

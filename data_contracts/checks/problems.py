@@ -8,12 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from data_contracts import limits
+from data_contracts.checks.gaps import Gaps
 from data_contracts.conversion.gather import Part
 from data_contracts.errors import UnreadableError
 from data_contracts.readers.cells import Mask
 from data_contracts.report import Problem
 from data_contracts.study.contract import Contract, Term
 from data_contracts.words import counted, first_rows, fold, listed, percent, plain_number, suggestion
+
+# The columns that tell a record's rows apart, as REDCap names them in raw and in labelled exports.
+_REDCAP = dict.fromkeys(("redcap_repeat_instrument", "repeat instrument"), '""')
+_REDCAP |= dict.fromkeys(("redcap_event_name", "event name"), "the event's name")
 
 
 def no_file(contract: Contract, pattern: str, folder: Path) -> Problem:
@@ -148,29 +153,65 @@ class Problems:
         )
         return self.in_rows(mask, name, f"'{name}' is declared missing but has values", way_out)
 
-    def incomplete(self, gaps: dict[str, Mask], dropped: Mask) -> Iterator[Problem]:
+    def incomplete(self, gaps: Gaps) -> Iterator[Problem]:
         """Blame the columns that pass the limit alone, else those with the most gaps."""
-        limit = self.contract.max_incomplete
-        ranked = sorted((name for name in gaps if gaps[name].any()), key=lambda name: -gaps[name].sum())
-        features = {term.name for term in self.contract.terms if term.part == "feature"}
-        end = f". In all, {percent(dropped.mean())} of the site's rows have a gap, and {percent(limit)} may"
-        for name in [name for name in ranked if gaps[name].mean() > limit] or ranked[:5]:
-            way_out = f"Fill the gaps, or raise {self.setting('max_incomplete')} to drop those rows."
-            if name in features:
+        contract, limit = self.contract, self.contract.max_incomplete or 0
+        shares = {name: mask.mean() for name, mask in gaps.by_column.items() if mask.any()}
+        ranked = sorted(shares, key=lambda name: -shares[name])
+        features = {term.name for term in contract.terms if term.part == "feature"}
+        share = percent(gaps.incomplete.mean())
+        end = f". In all, {share} of the site's rows have a gap, and {percent(limit)} may"
+        if gaps.blank.mean() > limit and (advice := self._one_row_a_record()):
+            yield from self.in_rows(gaps.blank, None, "no feature has a value", advice, end)
+            return
+        for name in [name for name in ranked if shares[name] > limit] or ranked[:5]:
+            raised = f"raise {self.setting('max_incomplete')}"
+            if contract.uses_gaps:
+                way_out = (
+                    f"Fill the gaps, or {raised}: with `gaps: use` there is no limit unless one is given."
+                )
+            elif name in features:
+                way_out = (
+                    f"Set `gaps: use` to let those rows count, fill the gaps, or {raised} to drop the rows."
+                )
                 way_out += " If the model takes gaps, declare the feature nullable."
-            if name in features and self.contract.role == "partial":
+            else:
+                way_out = (
+                    f"Fill the gaps, or {raised} to drop those rows. `gaps: use` drops them without limit."
+                )
+            if name in features and contract.role == "partial":
                 way_out += f" To give the column up, add it to {self.setting('missing')} with max_stray: 1."
-            yield from self.in_rows(gaps[name], name, f"'{name}' has a gap", way_out, end)
+            yield from self.in_rows(gaps.by_column[name], name, f"'{name}' has a gap", way_out, end)
 
-    def too_few(self, rows: int) -> Problem:
-        where = f" Check {self.setting('where')}." if self.contract.reading.where else ""
+    def blank_rows(self, gaps: Gaps) -> Iterator[str]:
+        """A warning, where no limit on gaps has counted these rows."""
+        uncounted = gaps.blank & gaps.left_out & (~gaps.incomplete | self.contract.uses_gaps)
+        advice = self._one_row_a_record()
+        if uncounted.any() and (advice or self.contract.role == "target"):
+            rows = f"{uncounted.sum():,} of {counted(len(uncounted), 'row')}"
+            yield f"{self.contract.site}: left out {rows}, with no value in any feature. {advice}".strip()
+
+    def too_few(self, gaps: Gaps) -> Problem:
+        rows, way_out = int((~gaps.left_out).sum()), "Send more rows: too few give no honest answer."
+        way_out += " The setting is `min_rows`."
+        if self.contract.reading.where:
+            way_out += f" Check {self.setting('where')}."
+        if gaps.spare.any():
+            way_out += f" With `gaps: use`, {counted(int(gaps.spare.sum()), 'more row')} would count."
         return Problem(
             site=self.contract.site,
             file=self.parts[0].name if len(self.parts) == 1 else None,
             count=rows,
             message=f"too few usable rows: {rows:,}, and the site needs at least {self.contract.min_rows:,}.",
-            way_out=f"Send more rows: too few give no honest answer. The setting is `min_rows`.{where}",
+            way_out=way_out,
         )
+
+    def _one_row_a_record(self) -> str:
+        """REDCap exports a row for each repeated form and each event, empty in the other forms' columns."""
+        header = {fold(name) for part in self.parts for name in part.table.header}
+        picks = ", ".join(f"{name}: {value}" for name, value in _REDCAP.items() if name in header)
+        way_out = f"To keep one, set {self.setting('where')} to {{{picks}}}."
+        return f"REDCap exports several rows for a record. {way_out}" if picks else ""
 
     def _having(self, term: Term) -> list[Part]:
         return [part for part in self.parts if term.name in part.columns]

@@ -48,12 +48,13 @@ def warm_up() -> None:
         import great_expectations  # noqa: F401
 
 
-def usable_column(contract: Contract) -> str:
-    """The name of an added column: 1 in the rows that have no gap, and empty in the others."""
-    name = "(row has no gap)"
-    while name in contract.missing or any(term.name == name for term in contract.terms):
-        name = f"({name})"
-    return name
+def added_columns(contract: Contract) -> tuple[str, str]:
+    """The names of two added columns: 1 in the rows that have no gap, and 1 in the rows that are kept."""
+    alike = not contract.uses_gaps and contract.role != "target"  # then one column serves
+    names = "(row has no gap)", "(row has no gap)" if alike else "(row is kept)"
+    while any(name in contract.names for name in names):
+        names = f"({names[0]})", f"({names[1]})"
+    return names
 
 
 def rules_for(contract: Contract) -> list[Rule]:
@@ -61,12 +62,12 @@ def rules_for(contract: Contract) -> list[Rule]:
     for name in contract.missing:
         mostly = round(1 - contract.max_stray, 12)
         rules.append(Rule(ABSENT, name, "ExpectColumnValuesToBeNull", {"column": name, "mostly": mostly}))
-    usable, mostly = usable_column(contract), round(1 - contract.max_incomplete, 12)
-    return [
-        *rules,
-        Rule(COMPLETE, None, "ExpectColumnValuesToNotBeNull", {"column": usable, "mostly": mostly}),
-        Rule(ENOUGH, None, "ExpectColumnSumToBeBetween", {"column": usable, "min_value": contract.min_rows}),
-    ]
+    whole, kept = added_columns(contract)
+    if contract.max_incomplete is not None:
+        limit = {"column": whole, "mostly": round(1 - contract.max_incomplete, 12)}
+        rules.append(Rule(COMPLETE, None, "ExpectColumnValuesToNotBeNull", limit))
+    least = {"column": kept, "min_value": contract.min_rows}
+    return [*rules, Rule(ENOUGH, None, "ExpectColumnSumToBeBetween", least)]
 
 
 def run_suite(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from data_contracts.checks import suite
+from data_contracts.checks.gaps import Gaps
 from data_contracts.checks.overlap import fingerprint, shared_rows
 from data_contracts.checks.problems import Problems, no_file, unreadable
 from data_contracts.checks.sentinels import likely_sentinels
@@ -30,6 +31,8 @@ class Delivery:
 
     `row_numbers` has each kept row's number in its file. Files follow one another as in `report.files`.
     `suite` and `results` are empty if no file could be read.
+    `incomplete` is like `table`, and has the rows that were dropped only for a gap in a feature. It has none
+    with `gaps: use`, under which `table` keeps them.
     """
 
     table: pd.DataFrame | None
@@ -37,6 +40,7 @@ class Delivery:
     suite: dict[str, Any]
     results: dict[str, Any]
     report: SiteReport
+    incomplete: pd.DataFrame | None = None
 
 
 def validate_site(study: Study, site: str, *, show_values: bool = False) -> Delivery:
@@ -98,8 +102,7 @@ class _Validation:
         }
         # An empty column is as good as absent.
         self.columns = {name: c for name, c in joined.items() if not (self.rows and c.gaps.all())}
-        self.gaps = {name: c.gaps for name, c in self.columns.items() if not self.terms[name].nullable}
-        self.dropped = np.logical_or.reduce([np.zeros(self.rows, dtype=bool), *self.gaps.values()])
+        self.gaps = Gaps(self.contract, {name: c.gaps for name, c in self.columns.items()}, self.rows)
         self.strays: dict[str, Mask] = {
             name: np.concatenate([p.strays.get(name, np.zeros(len(p.table.rows), dtype=bool)) for p in parts])
             for name in self.contract.missing
@@ -125,13 +128,17 @@ class _Validation:
                     raise RuntimeError(f"The check '{rule.check}' failed, and no row shows why.")
                 problems += explained
         problems += self._other_problems(verdicts)
-        kept = np.empty(0, np.int64) if problems else np.flatnonzero(~self.dropped)
-        counts = {"rows_read": self.rows, "rows": len(kept), "dropped_rows": int(self.dropped.sum())}
+        kept = np.empty(0, np.int64) if problems else np.flatnonzero(~self.gaps.left_out)
+        counts = {"rows_read": self.rows, "rows": len(kept), "dropped_rows": int(self.gaps.left_out.sum())}
+        counts["incomplete_rows"] = 0 if problems else self.gaps.kept_incomplete
         found = {"checks": tuple(checks), "problems": tuple(problems)}
         remarks = {"warnings": tuple(self._warnings()), "notes": tuple(self._notes())}
         report = report.model_copy(update={**counts, **found, **remarks})
         numbers = np.concatenate([part.table.rows for part in self.parts])[kept]
-        return Delivery(None if problems else self._table(kept), numbers, suite_json, results, report)
+        if problems:
+            return Delivery(None, numbers, suite_json, results, report)
+        spare = self._table(np.flatnonzero(self.gaps.spare))
+        return Delivery(self._table(kept), numbers, suite_json, results, report, spare)
 
     def _applies(self, rule: Rule, *, whole: bool) -> bool:
         if rule.column is None:
@@ -155,7 +162,10 @@ class _Validation:
                     np.array([*values, other, None], dtype=object)[column.values], dtype=object
                 )
         data |= {name: np.where(mask, 1.0, np.nan) for name, mask in self.strays.items()}
-        data[suite.usable_column(self.contract)] = np.where(self.dropped, np.nan, 1.0)
+        marks = zip(
+            suite.added_columns(self.contract), (self.gaps.incomplete, self.gaps.left_out), strict=True
+        )
+        data |= {name: np.where(mask, np.nan, 1.0) for name, mask in marks}
         return pd.DataFrame(data, copy=False)
 
     def _misread(self, name: str) -> Mask:
@@ -181,8 +191,8 @@ class _Validation:
         problems, name = self.problems, rule.column
         if name is None:
             if rule.check == suite.ENOUGH:
-                return [problems.too_few(int((~self.dropped).sum()))]
-            return problems.incomplete(self.gaps, self.dropped)
+                return [problems.too_few(self.gaps)]
+            return problems.incomplete(self.gaps)
         if rule.check == suite.ABSENT:
             return problems.strays(name, self.strays[name])
         if rule.check == suite.PRESENT:
@@ -219,6 +229,7 @@ class _Validation:
         for part in self.parts:
             yield from (f"{site} ({part.name}): {warning}" for warning in part.table.warnings)
         yield from self._repeated_files()
+        yield from self.problems.blank_rows(self.gaps)
         guessed = any(part.table.encoding_guessed for part in self.parts)
         for name, column in self.columns.items():
             term = self.terms[name]
@@ -253,10 +264,7 @@ class _Validation:
             if count := int(mask.sum()):
                 message = f"'{name}': {counted(count, 'stray value')} in the missing block"
                 yield Note(kind="ignored", column=name, count=count, message=message)
-        for name, mask in self.gaps.items():
-            if count := int(mask.sum()):
-                message = f"{counted(count, 'row')} with a gap in '{name}'"
-                yield Note(kind="dropped", column=name, count=count, message=message)
+        yield from self.gaps.notes()
 
     def _table(self, kept: Integers) -> pd.DataFrame:
         columns = {

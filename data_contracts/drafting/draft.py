@@ -15,11 +15,10 @@ from data_contracts.drafting.survey import Seen, Surveyed, spell_features, surve
 from data_contracts.errors import StudyError
 from data_contracts.study.loading import written_path
 from data_contracts.study.matching import Value, Vocabulary
-from data_contracts.study.settings import Model, Study
+from data_contracts.study.settings import MAX_INCOMPLETE, Model
 from data_contracts.words import counted, fold, listed, percent, spelled, suggestion
 from fushap_lib.options import Role
 
-_MAX_INCOMPLETE = Study.model_fields["max_incomplete"].default
 _OPTIONS = """
 # Options, at their defaults. `fushap schema` prints every key.
 # method: orthogonal
@@ -210,7 +209,7 @@ def _gap_lines(
             f"    max_stray: {_rounded_up(share)}  # up to {percent(share)} of rows hold values there"
         )
     share = float(np.logical_or.reduce([seen.gaps for name in needed if (seen := _find(file, name))]).mean())
-    if share > _MAX_INCOMPLETE:
+    if share > MAX_INCOMPLETE:
         lines.append(f"    max_incomplete: {_rounded_up(share)}  # {percent(share)} of rows have a gap")
         warnings.append(
             f"{site}: {percent(share)} of its rows have a gap and will be dropped. If they differ from the "

@@ -40,7 +40,8 @@ def _row(contract: Contract, term: Term) -> tuple[str, str, str, str]:
     if rules.scale is not None:
         offset = f" plus {plain_number(rules.scale.offset)}" if rules.scale.offset else ""
         values += f", once yours are multiplied by {plain_number(rules.scale.factor)}{offset}"
-    gaps = "allowed" if term.nullable else "drop the row"
+    filled = contract.uses_gaps and term.part == "feature" and term.name != contract.cluster
+    gaps = "allowed" if term.nullable or filled else "drop the row"
     if rules.missing_codes:
         gaps += f"; also written {', '.join(map(spelled, rules.missing_codes))}"
     name = contract.name_in_file(source)
@@ -71,10 +72,14 @@ def _row_rules(contract: Contract) -> list[str]:
         rules.append(
             f"Include the column {name}. Only rows with {' or '.join(map(spelled, values))} there count."
         )
+    enough = f"Send at least {contract.min_rows:,} rows"
+    enough += ". Send those with gaps too." if contract.uses_gaps else " without a gap."
+    if contract.max_incomplete is not None:
+        fate = "have a gap" if contract.uses_gaps else "be dropped for a gap"
+        enough += f" At most {percent(contract.max_incomplete)} of the rows may {fate}."
     return [
         *rules,
-        f"Send at least {contract.min_rows:,} rows without a gap. At most "
-        f"{percent(contract.max_incomplete)} of the rows may be dropped for a gap.",
+        enough,
         "Write a gap as an empty cell or NA. Do not use a code such as 999 unless it is listed above.",
         "Other columns are not needed. Leave out names, and anything else that identifies a person.",
     ]

@@ -13,7 +13,13 @@ Conflict = tuple[str, str]  # the place, and the fact with its way out
 
 
 def find_conflicts(study: Study) -> list[Conflict]:
-    conflicts = [*_model(study), *option_conflicts(study), *_columns(study), *_groups(study)]
+    conflicts = [
+        *_model(study),
+        *option_conflicts(study),
+        *_columns(study),
+        *_groups(study),
+        *_population(study),
+    ]
     if not study.sites_with("complete"):
         conflicts.append(
             ("sites", "no site has 'role: complete'. One must hold the outcome and all features.")
@@ -61,6 +67,18 @@ def _groups(study: Study) -> Iterator[Conflict]:
             yield f"groups.{group}", "the group has the name of a feature outside it. Rename the group."
     if twice := _repeated(grouped):
         yield "groups", f"{listed(twice)} is grouped more than once. A feature can play in one group only."
+
+
+def _population(study: Study) -> Iterator[Conflict]:
+    if study.population is not None and (targets := study.sites_with("target")):
+        fact = f"the target ({listed(targets, 3)}) already says whom the answer is about."
+        yield "population", f"{fact} Take out either the target or 'population'."
+    if isinstance(names := study.population, tuple):
+        way_out = " List names from 'sites', or write 'population: all'."
+        for name in [name for name in names if name not in study.sites]:
+            yield "population", f"'{name}' is not a site.{suggestion(name, study.sites) or way_out}"
+        if twice := _repeated(names):
+            yield "population", f"{listed(twice)} is named twice. Keep one."
 
 
 def _block(study: Study, site: Site) -> Iterator[Conflict]:

@@ -42,7 +42,9 @@ class Contract(Settings):
     missing: tuple[str, ...]
     reading: Reading
     max_stray: float
-    max_incomplete: float
+    max_incomplete: float | None
+    uses_gaps: bool
+    cluster: str | None
     min_rows: int
 
     @cached_property
@@ -109,5 +111,7 @@ def contract_for(study: Study, name: str) -> Contract:
         reading=Reading(**{key: getattr(site, key) for key in Reading.model_fields}),
         max_stray=site.max_stray,
         max_incomplete=study.max_incomplete if site.max_incomplete is None else site.max_incomplete,
+        uses_gaps=study.gaps == "use",
+        cluster=study.cluster,
         min_rows=site.min_rows or study.min_rows or least,
     )

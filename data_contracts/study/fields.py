@@ -48,6 +48,16 @@ def as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float) else value
 
 
+def population(value: Any) -> Any:
+    """The word all, or names. A site that is called all is written in a list."""
+    names = as_list(value)
+    if not isinstance(names, list | tuple) or not all(isinstance(as_text(name), str) for name in names):
+        raise ValueError("must be the word all, or a list of labelled sites")
+    if not names:
+        raise ValueError("must name at least one site")
+    return value if value == "all" else tuple(map(as_text, names))
+
+
 def _printable(text: str) -> str:
     if not tidy(text):
         raise ValueError("must not be empty")

@@ -11,6 +11,8 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     Field,
+    PlainSerializer,
+    PlainValidator,
     Tag,
     TypeAdapter,
     WithJsonSchema,
@@ -23,6 +25,7 @@ from data_contracts.study.fields import Codes, Count, Duration, Name, Names, Num
 from fushap_lib.options import Calibration, LossName, Options, Removal, Role
 from fushap_lib.registry import METHODS
 
+MAX_INCOMPLETE = 0.05
 # Looked up when a study is read, so that a method needs no more than its line in the registry.
 Method = Annotated[
     str,
@@ -196,6 +199,13 @@ Features = Annotated[
 ]
 
 
+Population = Annotated[
+    Literal["all"] | tuple[Name, ...],
+    PlainValidator(fields.population, json_schema_input_type=Literal["all"] | list[Name] | Name),
+    PlainSerializer(lambda value: value),
+]
+
+
 class Study(Settings):
     """A fushap study: the model, its features, the sites and the options."""
 
@@ -209,6 +219,10 @@ class Study(Settings):
     """The model's inputs. By default its own names, else all columns of the complete site but the outcome."""
     sites: Annotated[dict[Name, Site], Field(min_length=1)]
     """The sites, by name."""
+    population: Population | None = None
+    """Whom the answer is about: all, or some labelled sites. By default the target, else the complete."""
+    gaps: Literal["drop", "use"] = "drop"
+    """Whether a row with a gap in a feature is dropped, or counts with the gap filled."""
     groups: dict[Name, fields.SomeNames] = {}
     """Names for sets of features that play as one."""
     loss: Annotated[Annotated[LossFunction, MAPPING] | Annotated[LossName, PLAIN], EITHER] | None = None
@@ -235,8 +249,8 @@ class Study(Settings):
     """The estimator, or a baseline."""
     seed: fields.Seed = Options.seed
     """The seed of every random draw."""
-    max_incomplete: Share = 0.05
-    """The share of a site's rows that may be dropped for a gap."""
+    max_incomplete: Share | None = None
+    """The share of a site's rows that may have a gap: by default 0.05, and any with `gaps: use`."""
     min_rows: Count | None = None
     """The fewest usable rows at a site: by default 50 at the only complete site, else 10."""
     max_age: Duration | None = None
@@ -245,6 +259,13 @@ class Study(Settings):
     """exclude leaves out a partial site whose delivery is bad or absent, and publishes the rest."""
     folder: SkipJsonSchema[Path] = Field(default=Path(), exclude=True, repr=False)
     """Where the study file lies. Paths are relative to it, and it is never serialised."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _implied_limit(cls, data: Any) -> Any:
+        if isinstance(data, dict) and data.get("max_incomplete") is None and data.get("gaps") != "use":
+            return data | {"max_incomplete": MAX_INCOMPLETE}
+        return data
 
     def sites_with(self, *roles: Role) -> list[str]:
         return [name for name, site in self.sites.items() if site.role in roles]

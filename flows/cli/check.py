@@ -92,11 +92,12 @@ def _too_few_pooled(study: Study, reports: Sequence[SiteReport]) -> list[Problem
     from data_contracts.report import Problem
     from data_contracts.study.contract import COMPLETE_ROWS
 
-    rows = {report.site: report.rows for report in reports if report.role == "complete"}
+    rows = {r.site: r.rows - r.incomplete_rows for r in reports if r.role == "complete"}
     if list(rows) != study.sites_with("complete") or (total := sum(rows.values())) >= COMPLETE_ROWS:
         return []
     message = f"there are {total} complete rows in all, and an estimate needs {COMPLETE_ROWS}."
-    return [Problem(site=" + ".join(rows), count=total, message=message, way_out="Send more complete rows.")]
+    way_out = "Send more rows that have the outcome and no gap in any feature."
+    return [Problem(site=" + ".join(rows), count=total, message=message, way_out=way_out)]
 
 
 def _summary(
@@ -121,7 +122,7 @@ def _print_reports(reports: Sequence[SiteReport]) -> None:
         (r.site, r.role, *map("{:,}".format, (r.rows_read, r.dropped_rows, r.rows)), _VERDICTS[r.passed])
         for r in reports
     ]
-    terminal.table(("site", "role", "rows read", "with a gap", "kept", "contract"), rows, right=(2, 3, 4))
+    terminal.table(("site", "role", "rows read", "left out", "kept", "contract"), rows, right=(2, 3, 4))
     for report in reports:
         if report.notes:
             terminal.say(f"\n{report.site}", style="bold")

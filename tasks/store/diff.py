@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, ValidationError
 
+from data_contracts.study import Study
 from tasks.store.manifest import Attribution, Manifest, Record, Verdict
 
 
@@ -58,11 +59,10 @@ class Diff(Record):
 def diff(before: Manifest, after: Manifest) -> Diff:
     """A failed run has no verdicts and no attributions, so only its inputs and settings are compared."""
     published = before.status == after.status == "published"
-    was, now = (run.study.get("sites", {}) for run in (before, after))
-    studies = [
-        run.study | {"sites": {name: sites[name] for name in now if name in was}}
-        for run, sites in ((before, was), (after, now))
-    ]
+    studies = [_with_later_keys(run.study) for run in (before, after)]
+    was, now = (study.get("sites", {}) for study in studies)
+    for study, sites in zip(studies, (was, now), strict=True):
+        study["sites"] = {name: sites[name] for name in now if name in was}
     return Diff(
         before=before.run_id,
         after=after.run_id,
@@ -72,6 +72,14 @@ def diff(before: Manifest, after: Manifest) -> Diff:
         verdicts=tuple(_verdicts(before, after)) if published else (),
         attributions=tuple(_moves(before, after)) if published else (),
     )
+
+
+def _with_later_keys(study: dict[str, Any]) -> dict[str, Any]:
+    """A key that an earlier version did not know was at its default, so it has not changed."""
+    try:
+        return Study.model_validate(study).model_dump(mode="json")
+    except ValidationError:
+        return dict(study)
 
 
 def _sites(before: Manifest, after: Manifest) -> Iterator[InputChange]:
