@@ -14,6 +14,7 @@ from data_contracts.errors import UnreadableError
 from data_contracts.readers.cells import Mask
 from data_contracts.report import Problem
 from data_contracts.study.contract import Contract, Term
+from data_contracts.study.settings import Reading
 from data_contracts.words import counted, first_rows, fold, listed, percent, plain_number, suggestion
 
 # The columns that tell a record's rows apart, as REDCap names them in raw and in labelled exports.
@@ -22,7 +23,7 @@ _REDCAP |= dict.fromkeys(("redcap_event_name", "event name"), "the event's name"
 
 
 def no_file(contract: Contract, pattern: str, folder: Path) -> Problem:
-    setting = f"sites.{contract.site}.path"
+    setting = "pooled.path" if contract.site_column else f"sites.{contract.site}.path"
     message = "there is no such file."
     way_out = f"Put the delivery there, or correct {setting}, which is relative to the study file."
     if os.path.isdir(folder / pattern):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
@@ -58,7 +59,9 @@ class Problems:
     show_values: bool
 
     def setting(self, key: str) -> str:
-        return f"sites.{self.contract.site}.{key}"
+        """The place in the study file. How a pooled file is read is said once for all its sites."""
+        pooled = self.contract.site_column and key in Reading.model_fields
+        return f"pooled.{key}" if pooled else f"sites.{self.contract.site}.{key}"
 
     def in_rows(
         self, mask: Mask, column: str | None, fact: str, way_out: str, end: str = ""
@@ -194,8 +197,10 @@ class Problems:
     def too_few(self, gaps: Gaps) -> Problem:
         rows, way_out = int((~gaps.left_out).sum()), "Send more rows: too few give no honest answer."
         way_out += " The setting is `min_rows`."
-        if self.contract.reading.where:
-            way_out += f" Check {self.setting('where')}."
+        if settings := dict.fromkeys(condition.setting for condition in self.contract.where):
+            way_out += f" Check {' and '.join(settings)}."
+        if self.contract.site_column and not len(gaps.left_out):
+            way_out += f" Check that '{self.contract.site_column}' spells the site's name as the study does."
         if gaps.spare.any():
             way_out += f" With `gaps: use`, {counted(int(gaps.spare.sum()), 'more row')} would count."
         return Problem(

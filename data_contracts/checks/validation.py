@@ -11,17 +11,17 @@ import pandas as pd
 from data_contracts.checks import suite
 from data_contracts.checks.gaps import Gaps
 from data_contracts.checks.overlap import fingerprint, shared_rows
-from data_contracts.checks.problems import Problems, no_file, unreadable
+from data_contracts.checks.problems import Problems
+from data_contracts.checks.reading import Reader, Source
 from data_contracts.checks.sentinels import likely_sentinels
 from data_contracts.checks.suite import Rule, Verdict
 from data_contracts.conversion.convert import UNKNOWN, Converted
-from data_contracts.conversion.gather import CATALOG, Gatherer, Part
-from data_contracts.errors import StudyError, UnreadableError
+from data_contracts.conversion.gather import Gatherer
+from data_contracts.errors import StudyError
 from data_contracts.readers.cells import Integers, Mask
 from data_contracts.report import Check, Note, Problem, SiteReport
 from data_contracts.study import Study
-from data_contracts.study.contract import Contract, Term, contract_for
-from data_contracts.study.loading import matching_files, relative_name, site_files
+from data_contracts.study.contract import Term
 from data_contracts.words import counted, fold
 
 
@@ -43,20 +43,29 @@ class Delivery:
     incomplete: pd.DataFrame | None = None
 
 
-def validate_site(study: Study, site: str, *, show_values: bool = False) -> Delivery:
-    """Read a site's files and run its suite. Bad data never raises: it is in `report.problems`."""
+def validate_site(
+    study: Study, site: str, *, show_values: bool = False, reader: Reader | None = None
+) -> Delivery:
+    """Read a site's files and run its suite. Bad data never raises: it is in `report.problems`.
+
+    Give all the sites one `reader`, and a file that they share is read once.
+    """
     if not study.features:
         raise StudyError("features: the study's features are not known yet. List them in the study file.")
-    gatherer = Gatherer(contract := contract_for(study, site))
-    parts, problems = read_parts(study, gatherer)
+    return validate_source((reader or Reader(study)).read(site), show_values=show_values)
+
+
+def validate_source(source: Source, *, show_values: bool = False) -> Delivery:
+    contract = source.contract
     report = SiteReport(
-        site=site,
+        site=contract.site,
         role=contract.role,
-        files=tuple(relative_name(study, file) for file in site_files(study, site)),
-        problems=tuple(problems),
+        files=source.files,
+        problems=tuple(source.problems),
+        warnings=tuple(source.warnings),
     )
-    if parts:
-        return _Validation(gatherer, parts, show_values).deliver(report)
+    if source.parts:
+        return _Validation(source, show_values).deliver(report)
     checks = [
         Check(column=r.column, check=r.check, status="not_applicable") for r in suite.rules_for(contract)
     ]
@@ -64,33 +73,12 @@ def validate_site(study: Study, site: str, *, show_values: bool = False) -> Deli
     return Delivery(None, np.empty(0, np.int64), {}, {}, report)
 
 
-def read_parts(
-    study: Study, gatherer: Gatherer, *, everything: bool = False
-) -> tuple[list[Part], list[Problem]]:
-    """The files that can be read, and a problem for each that cannot."""
-    contract = gatherer.contract
-    problems = [
-        no_file(contract, pattern, study.folder)
-        for pattern in contract.path
-        if not matching_files(study.folder, pattern)
-    ]
-    files, parts = site_files(study, contract.site), []
-    for file in [file for file in files if file.suffix.lower() != CATALOG] or files:
-        name = relative_name(study, file)
-        try:
-            parts.append(Part(name, gatherer.read(file, files, everything=everything)))
-            problems += [unreadable(contract, name, fault) for fault in parts[-1].table.faults]
-        except UnreadableError as error:
-            problems.append(unreadable(contract, name, error))
-    return parts, problems
-
-
 class _Validation:
     """Great Expectations gives the verdicts. For a failed one, the rows are found here."""
 
-    def __init__(self, gatherer: Gatherer, parts: Sequence[Part], show_values: bool) -> None:
-        self.contract: Contract = gatherer.contract
-        self.parts = parts
+    def __init__(self, source: Source, show_values: bool) -> None:
+        self.contract, self.parts, self.ignored = source.contract, source.parts, source.ignored
+        gatherer, parts = Gatherer(self.contract), self.parts
         self.problems = Problems(self.contract, parts, show_values)
         self.declared = {term.name: term for term in self.contract.terms}
         self.terms = {term.name: gatherer.settle(term, parts) for term in self.contract.terms}
@@ -132,7 +120,7 @@ class _Validation:
         counts = {"rows_read": self.rows, "rows": len(kept), "dropped_rows": int(self.gaps.left_out.sum())}
         counts["incomplete_rows"] = 0 if problems else self.gaps.kept_incomplete
         found = {"checks": tuple(checks), "problems": tuple(problems)}
-        remarks = {"warnings": tuple(self._warnings()), "notes": tuple(self._notes())}
+        remarks = {"warnings": (*report.warnings, *self._warnings()), "notes": tuple(self._notes())}
         report = report.model_copy(update={**counts, **found, **remarks})
         numbers = np.concatenate([part.table.rows for part in self.parts])[kept]
         if problems:
@@ -260,6 +248,7 @@ class _Validation:
     def _notes(self) -> Iterable[Note]:
         for part in self.parts:
             yield from (note.model_copy(update={"file": part.name}) for note in part.table.notes)
+        yield from self.ignored
         for name, mask in self.strays.items():
             if count := int(mask.sum()):
                 message = f"'{name}': {counted(count, 'stray value')} in the missing block"

@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -21,7 +21,7 @@ from data_contracts.words import GAP_WORDS, fold, spelled
 GAP, UNKNOWN = -1, -2
 # In a column of numbers these are gaps too: Python's None, and the special missing values of SAS and Stata.
 _NUMBER_GAPS = GAP_WORDS | {"none", "._"} | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}
-_OPERATORS = {
+OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "<": operator.lt,
     "<=": operator.le,
     ">": operator.gt,
@@ -110,7 +110,7 @@ class NumberColumn:
             tally["recoded", "converted by `scale`"] = int((~np.isnan(values)).sum())
         if (comparison := self.rules.comparison) is not None:
             unreadable |= np.isinf(values)
-            holds = _OPERATORS[comparison.operator](values, comparison.number)
+            holds = OPERATORS[comparison.operator](values, comparison.number)
             values = np.where(np.isfinite(values), holds, np.nan)
             tally["recoded", "turned into 1 or 0 by `recode`"] = int((~np.isnan(values)).sum())
         values = np.where(np.isnan(self.recoded), values, self.recoded) + 0.0  # the sum turns -0.0 into 0.0

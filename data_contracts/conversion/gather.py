@@ -1,31 +1,26 @@
-"""Read a site's files, and bring each column into the study's terms. Nothing is judged here."""
+"""Bring each column of a site's files into the study's terms. Nothing is judged here."""
 
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
 from data_contracts.conversion import convert
 from data_contracts.conversion.convert import Converted, NumberColumn, found_values, has_value, identifier
 from data_contracts.conversion.numerals import decimal_mark
-from data_contracts.errors import UnreadableError
-from data_contracts.readers import read_file
-from data_contracts.readers.cells import Mask, RawColumn, RawTable, Request, from_cells
+from data_contracts.readers.cells import Mask, RawColumn, RawTable, from_cells
 from data_contracts.study.contract import Contract, Rules, Term
-from data_contracts.study.matching import TRUTHS, Value, Vocabulary, as_number
-from data_contracts.study.settings import Reading
-from data_contracts.words import counted, fold, listed, spelled, suggestion
+from data_contracts.study.matching import TRUTHS, Value, as_number
+from data_contracts.words import counted, spelled
 
-CATALOG = ".sas7bcat"
 _MOST_CLASSES = 100  # an outcome with more different words is numbers that cannot be read
 
 
 @dataclass
 class Part:
-    """One file of a delivery. `columns` lacks the terms that the file lacks."""
+    """A site's rows in one file. `columns` lacks the terms that the file lacks."""
 
     name: str
     table: RawTable
@@ -38,31 +33,6 @@ class Gatherer:
 
     def __init__(self, contract: Contract) -> None:
         self.contract, self.reading = contract, contract.reading
-
-    def read(self, path: Path, files: Sequence[Path], *, everything: bool = False) -> RawTable:
-        """One file's needed columns, in the rows that `where` picks."""
-        names = dict.fromkeys(
-            [*map(self.contract.source, self.contract.names), *map(self.contract.resolve, self.reading.where)]
-        )
-        catalogs = tuple(file for file in files if file.suffix.lower() == CATALOG)
-        words = (
-            *(value for term in self.contract.terms for value in term.values or ()),
-            *_words(self.reading),
-        )
-        request = Request(tuple(names), self.reading, tuple(map(str, words)), everything, catalogs)
-        table = read_file(path, request)
-        if (extra := sum(map(bool, table.header)) - len(table.columns)) > 0:
-            table.note("ignored", f"{counted(extra, 'column')} that the study does not need", extra)
-        spellings = set(map(fold, table.header))
-        for old, new in self.reading.rename.items():
-            if new in table.columns and fold(old) in spellings:
-                table.note("recoded", f"'{old}' renamed to '{new}'", column=new)
-            elif new in table.columns:
-                table.warnings.append(
-                    f"there is no column '{old}' to rename, so '{new}' was read. If the export has changed, "
-                    "check that its units and codes have not."
-                )
-        return self._pick_rows(table) if self.reading.where else table
 
     def settle(self, term: Term, parts: Sequence[Part]) -> Term:
         """The term with the type and the values that the study left open, as the files have them."""
@@ -115,26 +85,6 @@ class Gatherer:
             if (source := self.contract.source(name)) in table.columns:
                 part.strays[name] = has_value(table.columns[source], self.contract.rules(name))
 
-    def _pick_rows(self, table: RawTable) -> RawTable:
-        picked = np.ones(len(table.rows), dtype=bool)
-        for name, values in self.reading.where.items():
-            if (column := table.columns.get(self.contract.resolve(name))) is None:
-                raise UnreadableError(
-                    f"there is no column '{name}', which `where` needs.{suggestion(name, table.header)}",
-                    "Correct the site's `where`.",
-                    column=name,
-                )
-            cells, codes = column.distinct()
-            wanted = Vocabulary(values)
-            found = [wanted.find_labelled(cell, column.labels) for cell in cells]
-            picked &= np.array([index is not None for index in found])[codes]
-            if unseen := [value for index, value in enumerate(values) if index not in found]:
-                table.warnings.append(f"no row has {listed(unseen)} in '{name}', which `where` asks for.")
-        keep, left = np.flatnonzero(picked), int((~picked).sum())
-        table.note("ignored", f"{counted(left, 'row')} outside `where`", left)
-        columns = {name: column.take(keep) for name, column in table.columns.items()}
-        return replace(table, columns=columns, rows=table.rows[keep])
-
 
 def holds_numbers(raw: RawColumn, rules: Rules, *, truths: bool = False) -> bool:
     """Whether most cells are numbers. A few words among them are mistakes, and not categories.
@@ -161,13 +111,6 @@ def typed_values(cells: Iterable[Value]) -> list[Value]:
         return list(sorted(words))  # noqa: C413 (a list of str is no list of Value)
     known = sorted(number for number in numbers if number is not None)
     return [int(n) for n in known] if all(n.is_integer() and abs(n) < 2**53 for n in known) else list(known)
-
-
-def _words(reading: Reading) -> list[Value]:
-    codes = reading.missing_codes
-    lists = [*reading.where.values(), *(codes.values() if isinstance(codes, dict) else [codes])]
-    keys = [key for rule in reading.recode.values() if isinstance(rule, dict) for key in rule]
-    return [*keys, *(value for values in lists for value in values)]
 
 
 def _cells(kind: str, count: int) -> str:

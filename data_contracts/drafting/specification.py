@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from data_contracts.study.contract import Contract, Term
+from data_contracts.study.fields import parse_bounds
 from data_contracts.words import percent, plain_number, spelled
 
 _ROLES = {
@@ -68,10 +69,11 @@ def _row_rules(contract: Contract) -> list[str]:
         ignored = f" Values in up to {percent(stray)} of the rows are ignored." if stray else ""
         names = ", ".join(map(contract.name_in_file, contract.missing))
         rules.append(f"Leave out, or leave empty, what the site does not record: {names}.{ignored}")
-    for name, values in contract.reading.where.items():
-        rules.append(
-            f"Include the column {name}. Only rows with {' or '.join(map(spelled, values))} there count."
-        )
+    if contract.site_column:
+        rules.append(f"Include the column {contract.site_column}, which names each row's site.")
+    for condition in contract.where:
+        values = (" and " if parse_bounds(condition.values) else " or ").join(map(spelled, condition.values))
+        rules.append(f"Include the column {condition.column}. Only rows with {values} there count.")
     enough = f"Send at least {contract.min_rows:,} rows"
     enough += ". Send those with gaps too." if contract.uses_gaps else " without a gap."
     if contract.max_incomplete is not None:

@@ -2,22 +2,24 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from data_contracts.checks.reading import Reader, Source
 from data_contracts.conversion.convert import found_values, has_value
 from data_contracts.conversion.gather import holds_numbers
-from data_contracts.errors import StudyError, UnreadableError
-from data_contracts.readers import read_file
-from data_contracts.readers.cells import Mask, RawColumn, Request
+from data_contracts.errors import StudyError
+from data_contracts.readers.cells import Mask, RawColumn, RawTable, from_cells
+from data_contracts.report import Problem
 from data_contracts.study.contract import Rules
 from data_contracts.study.matching import Value
-from data_contracts.study.settings import Reading
-from data_contracts.words import as_in_header, fold, is_index, spelled
+from data_contracts.study.settings import Feature, Model, Outcome, Site, Study
+from data_contracts.words import as_in_header, fold, is_index, spelled, tidy
 
+Where = Mapping[str, tuple[Value, ...]]
 MOST_VALUES = 200
 _IDENTIFIER = re.compile(
     r"(?i:(.*[ _.-])?(id|key|no|nr|index)|(pat|subj|record|row|case|naccid|seqn)\w*)|.*[a-z]I[dD]"
@@ -35,51 +37,72 @@ class Seen:
     values: Counter[Value] | None
     labels: Counter[Value] | None  # the same by their value labels, if all have one
     bookkeeping: bool  # looks like an identifier, a date or free text
+    label: str | None
 
 
 @dataclass(frozen=True)
 class Surveyed:
-    """A file's columns that are not empty, by their folded names."""
+    """A file, or several that are one table. `columns` has those that are not empty, by folded names."""
 
-    path: Path
+    name: str
     rows: int
     header: Sequence[str]
     columns: dict[str, Seen]
+    raw: Mapping[str, RawColumn]
+
+    def find(self, name: str) -> Seen | None:
+        return self.columns.get(name) or self.columns.get(fold(name))
 
 
-def survey(paths: Sequence[Path], outcome: str, features: Sequence[str]) -> list[Surveyed]:
-    """Read the features, or all columns if none are known. A StudyError lists the unreadable files."""
+def survey(
+    deliveries: Sequence[Sequence[Path]], names: Sequence[str], where: Where, *, everything: bool
+) -> list[Surveyed]:
+    """Read these columns, or `everything`, in the rows that meet `where`. Refuses unreadable files."""
     files: list[Surveyed] = []
-    problems = []
-    for path in paths:
-        known = [outcome, *features, *(seen.name for file in files for seen in file.columns.values())]
-        try:
-            table = read_file(path, Request(tuple(dict.fromkeys(known)), Reading(), everything=not features))
-            if table.faults:
-                raise table.faults[0]
-        except UnreadableError as error:
-            problems.append(f"{path.name}: {error.message}\n  {error.way_out}")
+    problems: list[Problem] = []
+    for paths in deliveries:
+        known = [*names, *(seen.name for file in files for seen in file.columns.values())]
+        source = _read(paths, known, where, everything)
+        problems += source.problems
+        tables = [part.table for part in source.parts]
+        if problems:
             continue
-        columns = {name: _look(name, column) for name, column in table.columns.items() if not is_index(name)}
-        folded = Counter(map(fold, columns))
-        filled = {
-            fold(name) if folded[fold(name)] == 1 else name: seen
-            for name, seen in columns.items()
-            if not seen.gaps.all()
-        }
-        files.append(Surveyed(path, len(table.rows), table.header, filled))
+        raw = {name: _stacked(tables, name) for name in tables[0].columns if not is_index(name)}
+        name = paths[0].name + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+        if not (rows := sum(len(table.rows) for table in tables)):
+            raise StudyError(f"{name}: no row meets --where.")
+        folded = Counter(map(fold, raw))
+        seen = [_look(name, column) for name, column in raw.items()]
+        filled = {fold(s.name) if folded[fold(s.name)] == 1 else s.name: s for s in seen if not s.gaps.all()}
+        files.append(Surveyed(name, rows, tables[0].header, filled, raw if len(deliveries) == 1 else {}))
     if problems:
         way_out = "`fushap init` takes no such settings: leave those files out, and add them by hand."
-        raise StudyError([*problems, way_out])
+        raise StudyError([*(f"{p.file}: {p.message}\n  {p.way_out}" for p in problems), way_out])
     return files
 
 
-def spell_features(path: Path, outcome: str, features: Sequence[str]) -> list[str]:
-    """The model's features as a file's header has them."""
-    try:
-        return as_in_header(features, read_file(path, Request((outcome, *features), Reading())).header)
-    except UnreadableError:
-        return list(features)  # the survey reports it
+def spell_features(paths: Sequence[Path], outcome: str, features: Sequence[str]) -> list[str]:
+    """The model's features as a file's header has them. The survey reports a file that cannot be read."""
+    parts = _read(paths, [outcome, *features], {}, False).parts
+    return as_in_header(features, parts[0].table.header) if parts else list(features)
+
+
+def _read(paths: Sequence[Path], names: Sequence[str], where: Where, everything: bool) -> Source:
+    """As a run would, so that both find the same rows. A target needs no column but those named."""
+    site = Site.model_construct(role="target", path=tuple(map(str, paths)))
+    features, outcome = dict.fromkeys(names, Feature()), Outcome(name="outcome")
+    study = Study.model_construct(
+        outcome=outcome, model=Model(), features=features, sites={"file": site}, where=dict(where)
+    )
+    return Reader(study).read("file", everything=everything)
+
+
+def _stacked(tables: Sequence[RawTable], name: str) -> RawColumn:
+    if len(tables) == 1:
+        return tables[0].columns[name]
+    cells = (t.columns[name].cells() if name in t.columns else [""] * len(t.rows) for t in tables)
+    stacked = from_cells([cell for some in cells for cell in some])
+    return replace(tables[0].columns[name], numbers=stacked.numbers, text=stacked.text)
 
 
 def _look(name: str, raw: RawColumn) -> Seen:
@@ -104,6 +127,8 @@ def _look(name: str, raw: RawColumn) -> Seen:
         bookkeeping = len(words) > 20 and (counts_up or (whole and bool(_IDENTIFIER.fullmatch(name))))
     else:
         bookkeeping = (len(words) > 20 and different > 0.3) or all(map(_DATE.fullmatch, words))
+    listable = values if values and len(values) <= MOST_VALUES else None
+    label = tidy(raw.title or "")
     return Seen(
-        name, gaps, numeric, values if values and len(values) <= MOST_VALUES else None, labels, bookkeeping
+        name, gaps, numeric, listable, labels, bookkeeping, label if fold(label) != fold(name) else None
     )

@@ -1,14 +1,16 @@
 """What a reader is asked for, and what it hands back: the needed columns, not yet interpreted."""
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from data_contracts import limits
@@ -29,14 +31,15 @@ class RawColumn:
 
     numbers: Floats | None = None
     text: pa.Array | None = None
-    labels: Mapping[Any, str] = field(default_factory=dict)  # of SAS, SPSS and Stata
+    labels: Mapping[Any, str] = field(default_factory=dict)  # of the values, in SAS, SPSS and Stata
+    title: str | None = None  # the label of the column itself
 
     def __len__(self) -> int:
         return len(self.text or ()) if self.numbers is None else len(self.numbers)
 
     def take(self, positions: Integers) -> "RawColumn":
         numbers = None if self.numbers is None else self.numbers[positions]
-        return RawColumn(numbers, None if self.text is None else self.text.take(positions), self.labels)
+        return replace(self, numbers=numbers, text=None if self.text is None else self.text.take(positions))
 
     def distinct(self) -> tuple[list[Cell], Integers]:
         """The different cells, and each row's position among them. The first is the empty cell."""
@@ -49,6 +52,20 @@ class RawColumn:
                 codes = np.where(found < 0, codes, found + len(cells))
                 cells += encoded.dictionary.to_pylist()
         return cells, codes
+
+    def digest(self) -> bytes:
+        """A hash of the cells and their labels."""
+        digest = hashlib.sha256(repr(self.labels).encode())
+        if self.numbers is not None and not np.isnan(self.numbers).all():
+            digest.update(np.where(np.isnan(self.numbers), np.nan, self.numbers).tobytes())
+        if self.text is not None and self.text.null_count < len(self.text):
+            text = self.text.fill_null("")
+            digest.update(pc.binary_length(text).to_numpy().tobytes())
+            joined = pc.binary_join(
+                pa.LargeListArray.from_arrays([0, len(text)], text), pa.scalar("", text.type)
+            )
+            digest.update(joined[0].as_buffer() or b"")
+        return digest.digest()
 
     def cells(self) -> list[Cell]:
         cells, codes = self.distinct()

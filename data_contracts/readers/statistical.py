@@ -82,7 +82,10 @@ def _read_as(
             column = cells.from_numbers(pa.array(values.to_numpy(np.float32 if single else np.float64)))
         else:
             column = cells.from_cells(values.tolist())
-        columns[name] = replace(column, labels=_labels(read.variable_value_labels.get(header[position], {})))
+        labels = _labels(read.variable_value_labels.get(header[position], {}))
+        columns[name] = replace(
+            column, labels=labels, title=read.column_names_to_labels.get(header[position])
+        )
     return RawTable(columns, np.arange(1, len(frame) + 1), header), metadata
 
 

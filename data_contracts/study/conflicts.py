@@ -1,11 +1,11 @@
 """Settings that are each well formed, and at odds with one another."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from data_contracts.study.fields import parse_comparison
 from data_contracts.study.matching import Value, Vocabulary, as_number, is_gap
-from data_contracts.study.settings import Column, LossFunction, Site, Study
+from data_contracts.study.settings import Column, LossFunction, Reading, Site, Study
 from data_contracts.words import fold, listed, suggestion, tidy
 from fushap_lib.options import option_conflicts
 
@@ -24,8 +24,15 @@ def find_conflicts(study: Study) -> list[Conflict]:
         conflicts.append(
             ("sites", "no site has 'role: complete'. One must hold the outcome and all features.")
         )
+    conflicts += _where(study.where)
+    if study.pooled is not None:
+        conflicts += [(f"pooled.{key}", text) for key, text in _reading(study, study.pooled)]
+        if all(site.path for site in study.sites.values()):
+            conflicts.append(("pooled", "every site has a 'path' of its own, so none reads this file."))
     for name, site in study.sites.items():
         found = [*_block(study, site), *_reading(study, site)]
+        if not study.paths_at(name):
+            found.append(("path", "this key is required. Add it, as in `path: data/leeds.csv`."))
         conflicts += [(f"sites.{name}.{key}", text) for key, text in found]
     return conflicts
 
@@ -102,17 +109,18 @@ def _block(study: Study, site: Site) -> Iterator[Conflict]:
         yield "align_on", f"{listed(lacking)} is in the site's missing block. Align on features it records."
 
 
-def _reading(study: Study, site: Site) -> Iterator[Conflict]:
+def _reading(study: Study, site: Reading) -> Iterator[Conflict]:
     specs: dict[str, Column] = {study.outcome.name: study.outcome, **study.features}
     known = [*specs, *([study.cluster] if study.cluster else [])]
     rules = {name: rule for name, rule in site.recode.items() if isinstance(rule, str)}
     compared = [column for rule in rules.values() if (column := parse_comparison(rule).column)]
+    picking = [*study.where, *site.where, *([study.pooled.site_column] if study.pooled else [])]
     if twice := _repeated(site.columns or ()):
         yield "columns", f"{listed(twice)} is named twice. Give each column its own name."
     if twice := _repeated(site.rename.values()):
         yield "rename", f"more than one column is renamed to {listed(twice)}. Keep one."
     for old, new in site.rename.items():
-        if study.features and new not in (*known, *site.where, *compared):
+        if study.features and new not in (*known, *picking, *compared):
             hint = (
                 f" Write the file's name first: {{{new}: {old}}}." if old in known else suggestion(new, known)
             )
@@ -133,10 +141,14 @@ def _reading(study: Study, site: Site) -> Iterator[Conflict]:
         if (spec := specs.get(name) or specs.get(site.rename.get(name, name))) is not None:
             results = (0, 1) if isinstance(rule, str) else rule.values()
             yield from ((f"recode.{name}", text) for text in _unfit(spec, results))
-    for name, values in site.where.items():
+    yield from _where(site.where)
+
+
+def _where(where: Mapping[str, Sequence[Value]]) -> Iterator[Conflict]:
+    for name, values in where.items():
         if not values:
             yield f"where.{name}", "list at least one value."
-    if _repeated(map(fold, site.where)):
+    if _repeated(map(fold, where)):
         yield "where", "a column is named twice. List its values once."
 
 

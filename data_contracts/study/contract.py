@@ -34,13 +34,25 @@ class Rules:
     scale: Scale | None = None
 
 
+class Condition(Settings):
+    """One column of a `where`. `setting` is its place in the study file."""
+
+    column: str
+    values: tuple[Value, ...]
+    setting: str
+
+
 class Contract(Settings):
+    """`reading` has the pooled file's settings under the site's own, and `where` those of the study too."""
+
     site: str
     role: Role
     path: tuple[str, ...]
     terms: tuple[Term, ...]
     missing: tuple[str, ...]
     reading: Reading
+    where: tuple[Condition, ...]
+    site_column: str | None
     max_stray: float
     max_incomplete: float | None
     uses_gaps: bool
@@ -51,6 +63,12 @@ class Contract(Settings):
     def names(self) -> dict[str, Term | None]:
         """The terms, then the missing block."""
         return {term.name: term for term in self.terms} | dict.fromkeys(self.missing)
+
+    @property
+    def picking(self) -> list[str]:
+        """The columns that pick the site's rows."""
+        columns = [*(condition.column for condition in self.where), *filter(None, [self.site_column])]
+        return list(dict.fromkeys(map(self.resolve, columns)))
 
     def resolve(self, name: str) -> str:
         """Settings may name a column as the study does, or as the file does."""
@@ -90,7 +108,7 @@ def contract_for(study: Study, name: str) -> Contract:
     site = study.sites[name]
     missing = study.missing_at(name)
     terms = [
-        Term(name=feature, part="feature", **spec.model_dump())
+        Term(name=feature, part="feature", **spec.model_dump(exclude={"label"}))
         for feature, spec in study.features.items()
         if feature not in missing
     ]
@@ -102,16 +120,37 @@ def contract_for(study: Study, name: str) -> Contract:
     if study.cluster is not None and study.cluster not in study.features:
         terms.append(Term(name=study.cluster, part="cluster"))
     least = COMPLETE_ROWS if study.sites_with("complete") == [name] else SITE_ROWS
+    pooled = study.pooled_at(name)
+    wheres = {"where": study.where, "pooled.where": pooled.where if pooled else {}}
+    wheres[f"sites.{name}.where"] = site.where
     return Contract(
         site=name,
         role=site.role,
-        path=site.path,
+        path=study.paths_at(name),
         terms=tuple(terms),
         missing=tuple(sorted(missing)),
-        reading=Reading(**{key: getattr(site, key) for key in Reading.model_fields}),
+        reading=_reading(site, pooled or Reading()),
+        where=tuple(
+            Condition(column=column, values=values, setting=setting)
+            for setting, where in wheres.items()
+            for column, values in where.items()
+        ),
+        site_column=pooled.site_column if pooled else None,
         max_stray=site.max_stray,
         max_incomplete=study.max_incomplete if site.max_incomplete is None else site.max_incomplete,
         uses_gaps=study.gaps == "use",
         cluster=study.cluster,
         min_rows=site.min_rows or study.min_rows or least,
     )
+
+
+def _reading(own: Reading, pooled: Reading) -> Reading:
+    """Mappings are merged. Otherwise a site's own setting takes the place of the pooled file's."""
+    settings = {}
+    for key in Reading.model_fields.keys() - {"where"}:
+        site, shared = getattr(own, key), getattr(pooled, key)
+        if isinstance(site, dict) and isinstance(shared, dict):
+            settings[key] = shared | site
+        else:
+            settings[key] = shared if site in (None, ()) else site
+    return Reading.model_validate(settings)

@@ -2,8 +2,8 @@
 
 import codecs
 import re
-from collections.abc import Callable
-from datetime import timedelta
+from collections.abc import Callable, Iterable
+from datetime import date, datetime, timedelta
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictFloat, StrictInt, StrictStr
@@ -13,6 +13,7 @@ from data_contracts.words import tidy
 Value = StrictBool | StrictInt | StrictFloat | StrictStr
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800, "y": 31_557_600}
 _UNITS = "s|m|h|d|w|y|seconds?|minutes?|hours?|days?|weeks?|years?"
+_NUMBER = r"[-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?\d+)?"
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "bar": "|", "space": " "}
 
 
@@ -25,10 +26,38 @@ class Comparison(NamedTuple):
 
 
 def parse_comparison(text: str) -> Comparison:
-    match = re.fullmatch(r"([^<>=!]*)(<=|>=|==|!=|<|>|=)\s*([-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?\d+)?)\s*", text)
+    match = re.fullmatch(rf"([^<>=!]*)(<=|>=|==|!=|<|>|=)\s*({_NUMBER})\s*", text)
     if not match:
         raise ValueError("must map values, as in {1: M, 2: F}, or compare with a number, as in 'num > 0'")
     return Comparison(match[1].strip(), "==" if match[2] == "=" else match[2], float(match[3]))
+
+
+class Bound(NamedTuple):
+    """A comparison in `where`, such as `>= 2015-01-01`."""
+
+    operator: str
+    limit: float | date  # or a datetime, which is a date
+
+
+def parse_bounds(values: Iterable[object]) -> list[Bound] | None:
+    """The comparisons, or None if any of the values is a plain one."""
+    bounds = []
+    for value in values:
+        if not (match := re.fullmatch(r"\s*(<=|>=|==|!=|<|>)\s*(.+?)\s*", str(value))):
+            return None
+        try:
+            bounds.append(Bound(match[1], _limit(match[2])))
+        except ValueError:
+            return None
+    return bounds
+
+
+def _limit(text: str) -> float | date:
+    if re.fullmatch(_NUMBER, text):
+        return float(text)
+    if not re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?", text):
+        raise ValueError(text)
+    return date.fromisoformat(text) if len(text) == 10 else datetime.fromisoformat(text)
 
 
 def parse_duration(text: str) -> timedelta:

@@ -13,7 +13,7 @@ from data_contracts.study.conflicts import find_conflicts
 from data_contracts.study.contract import contract_for
 from data_contracts.study.messages import Place, describe, meant_key, place_of, unknown_key
 from data_contracts.study.plain_yaml import read_yaml
-from data_contracts.study.settings import Feature, Site, Study
+from data_contracts.study.settings import Feature, Pooled, Site, Study
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
@@ -52,12 +52,18 @@ def with_features(study: Study, features: Mapping[str, Feature]) -> Study:
 
 def site_files(study: Study, site: str) -> list[Path]:
     """The files of a site's delivery that exist now, sorted by name, with the catalogs of SAS files."""
-    found = {file for pattern in study.sites[site].path for file in matching_files(study.folder, pattern)}
+    found = {file for pattern in study.paths_at(site) for file in matching_files(study.folder, pattern)}
     for file in [file for file in found if file.suffix.lower() == ".sas7bdat"]:
         found.update(
             filter(Path.is_file, [file.with_suffix(".sas7bcat"), file.with_name("formats.sas7bcat")])
         )
     return sorted(found)
+
+
+def sharing(study: Study, site: str) -> list[str]:
+    """The sites that read any of this site's files, itself too."""
+    own = set(map(os.path.normpath, study.paths_at(site)))
+    return [name for name in study.sites if own.intersection(map(os.path.normpath, study.paths_at(name)))]
 
 
 def matching_files(folder: Path, pattern: str) -> list[Path]:
@@ -141,9 +147,10 @@ def _with_relative_paths(study: Study) -> Study:
         path = Path(os.path.expanduser(text.replace("\\", "/")))  # noqa: PTH111 (leaves ~$name alone)
         return written_path(study.folder, path) if path.is_absolute() else path.as_posix()
 
-    sites = {
-        name: site.model_copy(update={"path": tuple(map(relative, site.path))})
-        for name, site in study.sites.items()
-    }
+    def with_paths(files: Site | Pooled) -> Site | Pooled:
+        return files.model_copy(update={"path": files.path and tuple(map(relative, files.path))})
+
+    sites = {name: with_paths(site) for name, site in study.sites.items()}
     model = study.model.model_copy(update={"path": study.model.path and relative(study.model.path)})
-    return study.model_copy(update={"sites": sites, "model": model})
+    pooled = study.pooled and with_paths(study.pooled)
+    return study.model_copy(update={"sites": sites, "model": model, "pooled": pooled})

@@ -4,7 +4,17 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from data_contracts.study.settings import Feature, LossFunction, Model, Outcome, Scale, Settings, Site, Study
+from data_contracts.study.settings import (
+    Feature,
+    LossFunction,
+    Model,
+    Outcome,
+    Pooled,
+    Scale,
+    Settings,
+    Site,
+    Study,
+)
 from data_contracts.words import listed, nearest, suggestion
 
 Place = tuple[str | int, ...]
@@ -23,6 +33,7 @@ _EXAMPLES = {
     "sites": "sites: {leeds: {role: complete, path: leeds.csv}}",
     "role": "role: complete (or partial, or target)",
     "path": "path: data/leeds.csv",
+    "site_column": "site_column: hospital",
     "name": "name: died",
     "function": "function: module:name",
 }
@@ -83,6 +94,7 @@ def _keys_at(place: Place) -> list[str]:
         "model": Model,
         "loss": LossFunction,
         "features": Feature,
+        "pooled": Pooled if len(place) == 2 else Scale,
         "sites": Site if len(place) == 3 else Scale,
     }
     section = Study if len(place) == 1 else sections[place[0]]

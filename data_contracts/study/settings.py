@@ -84,6 +84,8 @@ class Feature(Column):
     """Without it: a category if `values` is given, else a number."""
     nullable: bool = False
     """The model takes gaps in this feature, so rows with one are kept."""
+    label: Name | None = None
+    """What reports call the feature, in place of its column's name."""
 
 
 class Outcome(Column):
@@ -142,13 +144,24 @@ class Reading(Settings):
     missing_codes: MissingCodes = ()
     """Values that mean a gap: a list for all columns, or a list per column."""
     where: dict[Name, Codes] = {}
-    """Keep only the rows where each of these columns has this value, or one of these values."""
+    """Keep the rows with this value in each column, or one of these, or that meet such as '>= 2015-01-01'."""
     encoding: fields.Encoding | None = None
     """The text encoding, such as cp1250, where it cannot be detected."""
     separator: fields.Separator | None = None
     """The character between cells, or the word tab or space, where it cannot be detected."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, where it cannot be detected."""
+    day_first: bool | None = None
+    """Whether 01/02/2026 is the first of February, where no other date shows it."""
+
+
+class Pooled(Reading):
+    """One file that holds the rows of many sites. Its settings apply to each of them."""
+
+    path: fields.FilePaths
+    """A file, a glob or a list of them, relative to the study file."""
+    site_column: Name
+    """The column that names each row's site."""
 
 
 class Site(Reading):
@@ -156,8 +169,8 @@ class Site(Reading):
 
     role: Role
     """complete: outcome and all features. partial: outcome and some. target: the population of interest."""
-    path: fields.FilePaths
-    """A file, a glob or a list of them, relative to the study file."""
+    path: fields.FilePaths | None = None
+    """A file, a glob or a list of them, relative to the study file. Without it, the `pooled` file."""
     missing: Names = ()
     """The features or groups that a partial site does not record."""
     align_on: Names | None = None
@@ -219,6 +232,10 @@ class Study(Settings):
     """The model's inputs. By default its own names, else all columns of the complete site but the outcome."""
     sites: Annotated[dict[Name, Site], Field(min_length=1)]
     """The sites, by name."""
+    pooled: Pooled | None = None
+    """The file of the sites that have no `path`."""
+    where: dict[Name, Codes] = {}
+    """A `where` that holds at every site, beside its own."""
     population: Population | None = None
     """Whom the answer is about: all, or some labelled sites. By default the target, else the complete."""
     gaps: Literal["drop", "use"] = "drop"
@@ -277,6 +294,13 @@ class Study(Settings):
     def missing_at(self, site: str) -> list[str]:
         """The features in a site's missing block."""
         return self.expand(self.sites[site].missing)
+
+    def pooled_at(self, site: str) -> Pooled | None:
+        """The pooled file, if the site's rows are in it."""
+        return self.pooled if self.sites[site].path is None else None
+
+    def paths_at(self, site: str) -> tuple[str, ...]:
+        return (self.pooled_at(site) or self.sites[site]).path or ()
 
     def max_age_at(self, site: str) -> timedelta | None:
         age = self.sites[site].max_age or self.max_age

@@ -57,7 +57,7 @@ def _check(arguments: argparse.Namespace) -> int:
     problems = [problem for report in reports for problem in report.problems] or _too_few_pooled(
         study, reports
     )
-    warnings = [warning for report in reports for warning in report.warnings] + across
+    warnings = [*dict.fromkeys(warning for report in reports for warning in report.warnings), *across]
     if arguments.json:
         print_json(_summary(reports, problems, warnings))
     else:
@@ -68,16 +68,19 @@ def _check(arguments: argparse.Namespace) -> int:
 
 
 class _Tables(Mapping[str, Any]):
-    """Validates each site when its table is asked for, so that only one table is in memory."""
+    """Validates each site when its table is asked for, so that few tables are in memory."""
 
     def __init__(self, study: Study, sites: Sequence[str], show_values: bool) -> None:
+        from data_contracts.checks.reading import Reader
+
+        self._reader = Reader(study)
         self._study, self._sites, self._show_values = study, dict.fromkeys(sites), show_values
         self.reports: dict[str, SiteReport] = {}
 
     def __getitem__(self, site: str) -> Any:
         from data_contracts.checks.validation import validate_site
 
-        delivery = validate_site(self._study, site, show_values=self._show_values)
+        delivery = validate_site(self._study, site, show_values=self._show_values, reader=self._reader)
         self.reports[site] = delivery.report
         return delivery.table
 

@@ -18,9 +18,11 @@ if TYPE_CHECKING:
 
 _DESCRIPTION = """\
 Write a commented study file, with the roles, types, categories and missing blocks that the files show.
-Each file is a site. One without the outcome is a target."""
+Each file is a site, unless --site-column names the sites in one pooled file. A site without the outcome is
+a target."""
 _EXAMPLES = """\
 examples:
+  fushap init days.csv --site-column Location --outcome rain --model model.skops --where "Date >= 2015-01-01"
   fushap init data/*.csv --outcome died --model model.skops
   fushap init leeds.csv turin.xlsx registry.parquet --outcome died --model model.joblib --trust
   fushap init data/*.sav --outcome died --model risk:predict --trust --out stroke.yaml"""
@@ -29,7 +31,19 @@ examples:
 def register(commands: Commands) -> None:
     summary = "write a study file from the sites' files"
     parser = add_command(commands, "init", _init, summary, _EXAMPLES, (), _DESCRIPTION)
-    parser.add_argument("files", metavar="FILES", nargs="+", help="one data file for each site")
+    parser.add_argument(
+        "files", metavar="FILES", nargs="+", help="a data file for each site, or the pooled one"
+    )
+    parser.add_argument("--site-column", metavar="C", help="the column that names the sites of a pooled file")
+    parser.add_argument("--cluster", metavar="C", help="a column that marks dependent rows, such as a day")
+    parser.add_argument(
+        "--where",
+        metavar="TEST",
+        type=_condition,
+        action="append",
+        default=[],
+        help="keep only some rows, as in 'year >= 2015' or 'arm = A'; may be repeated",
+    )
     parser.add_argument("--outcome", metavar="Y", required=True, help="the outcome's column")
     parser.add_argument(
         "--model", metavar="M", required=True, help="a model file, or a function as module:name"
@@ -50,16 +64,21 @@ def _init(arguments: argparse.Namespace) -> int:
             f"{out} exists already.\n  Name another file with --out, or replace it with --force."
         )
     paths = _data_files(arguments.files)
-    from data_contracts.drafting.draft import draft_study
+    from data_contracts.drafting.draft import Rows, draft_study
 
     folder = out.parent.resolve()
     facts = _model_facts(arguments.model, arguments.trust, folder)
-    draft = draft_study(paths, arguments.outcome, facts, folder)
+    where = {name: tuple(v for n, v in arguments.where if n == name) for name, _ in arguments.where}
+    draft = draft_study(
+        paths, arguments.outcome, facts, folder, Rows(arguments.site_column, arguments.cluster, where)
+    )
     folder.mkdir(parents=True, exist_ok=True)
     out.write_text(draft.text, encoding="utf-8")
 
-    rows = [(site, role, f"{count:,}", ", ".join(missing)) for site, role, count, missing in draft.sites]
+    rows = [(s.name, s.role, f"{len(s.unlabelled):,}", ", ".join(s.missing)) for s in draft.sites]
     terminal.table(("site", "role", "rows", "missing"), rows, right=(2,))
+    for choice in draft.choices:
+        terminal.say(f"\nChose {choice}")
     terminal.warnings(draft.warnings)
     if facts.runs_code and not arguments.trust:
         terminal.warnings(
@@ -75,11 +94,21 @@ def _init(arguments: argparse.Namespace) -> int:
     return DONE
 
 
+def _condition(text: str) -> tuple[str, str]:
+    """A column, and a value or a comparison as `where` takes it."""
+    from data_contracts.study.fields import parse_bounds
+
+    match = re.fullmatch(r"\s*([^<>=!]*[^<>=!\s])\s*(?:==?(.*)|([<>!].+))", text)
+    if match and (match[3] is None or parse_bounds([match[3]])):
+        return match[1], (match[3] or match[2]).strip()
+    raise argparse.ArgumentTypeError("must be written as 'arm = A', 'age < 90' or 'Date >= 2015-01-01'")
+
+
 def _data_files(patterns: list[str]) -> list[Path]:
     """Windows' shells leave patterns to the command."""
     from data_contracts.study.loading import matching_files
 
-    found = {pattern: sorted(matching_files(Path(), pattern)) for pattern in patterns}
+    found = {p: [Path(p)] if Path(p).is_dir() else sorted(matching_files(Path(), p)) for p in patterns}
     if absent := [pattern for pattern, paths in found.items() if not paths]:
         raise UsageError("\n".join(f"{pattern}: there is no such file." for pattern in absent))
     return list({path.resolve(): path for paths in found.values() for path in paths}.values())

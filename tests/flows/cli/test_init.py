@@ -89,8 +89,12 @@ def test_messy_files_give_a_study_that_they_meet(tmp_path, command):
     write(tmp_path / "b.csv", FORMS["case and spaces"](patients(seed=2).drop(columns="age"), tmp_path))
     gappy = with_cell(with_cell(patients(seed=3), range(55), "income", "?"), range(9), "age", None)
     write(tmp_path / "c.xlsx", FORMS["excel at B3"](gappy, tmp_path))
-    assert "c: 15% of its rows have a gap" in command("init", "a.sav", "b.csv", "c.xlsx", *UNTRUSTED).err
+    said = command("init", "a.sav", "b.csv", "c.xlsx", *UNTRUSTED).out
+    assert "Chose `population: all`" in said
+    assert "Chose `gaps: use`: at c, 15% of the rows have a gap" in said
+    assert "max_incomplete" not in (tmp_path / "study.yaml").read_text(encoding="utf-8")
     study = load_study("study.yaml")
+    assert (study.population, study.gaps) == ("all", "use")
     assert sorted(study.features["city"].values) == sorted(CITIES)
     assert [site.missing for site in study.sites.values()] == [(), ("age",), ("income",)]
     assert command("check", "study.yaml").status == 0
