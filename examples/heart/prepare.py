@@ -27,10 +27,12 @@ def prepare(published: Path, out: Path) -> None:
     delivery = validate_site(study, "cleveland")
     if (rows := delivery.table) is None:
         raise SystemExit("\n".join(problem.text() for problem in delivery.report.problems))
+    rows = rows.dropna()
     categories = [name for name, feature in study.features.items() if feature.type == "category"]
     encoder = make_column_transformer((OneHotEncoder(), categories), remainder=StandardScaler())
     model = make_pipeline(encoder, LogisticRegression(C=0.1))
-    joblib.dump(model.fit(rows[list(study.features)], rows["disease"]), out / "model.joblib")
+    features = rows[list(study.features)].astype(dict.fromkeys(categories, int))
+    joblib.dump(model.fit(features, rows["disease"]), out / "model.joblib")
     print(f"Trained on {len(rows)} patients. Next: fushap run {out / STUDY.name} --out {out / 'results'}")
 
 

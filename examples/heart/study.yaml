@@ -2,6 +2,8 @@
 name: heart
 outcome: {name: disease, values: [0, 1]}
 model: {path: model.joblib, trusted: true}  # prepare.py trains it
+population: all  # the answer is about the patients of all four hospitals
+gaps: use        # patients with gaps count too
 
 features:
   age: {min: 18, max: 110}
@@ -18,7 +20,7 @@ features:
   ca: {min: 0, max: 3}            # major vessels seen by fluoroscopy
   thal: {values: [3, 6, 7]}       # thallium scan
 
-# There is no target, so the answer is about Cleveland's patients.
+# A column that is at least nine tenths empty is missing. `max_stray` ignores its few values.
 sites:
   cleveland:
     role: complete
@@ -31,20 +33,17 @@ sites:
     role: partial
     path: data/processed.hungarian.data
     <<: *as_published
-    missing: [slope, ca, thal]
-    max_stray: 0.4        # a third of the rows have a slope
-    max_incomplete: 0.15
+    missing: [ca, thal]
+    max_stray: 0.1
   switzerland:
     role: partial
     path: data/processed.switzerland.data
     <<: *as_published
-    missing: [chol, fbs, ca, thal]
-    max_stray: 1          # gives up the half-filled fbs and thal
-    max_incomplete: 0.2
+    missing: [chol, ca]
+    max_stray: 0.05
   long_beach:
     role: partial
     path: data/processed.va.data
     <<: *as_published
-    missing: [chol, slope, ca, thal]
-    max_stray: 1          # giving up chol keeps more patients
-    max_incomplete: 0.35  # over a quarter lack the exercise test
+    missing: [ca]
+    max_stray: 0.05

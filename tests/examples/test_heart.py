@@ -20,7 +20,7 @@ def test_settings_alone_read_the_published_files_as_pandas_does_by_hand(study_fi
     published = data_folder / "heart" / settings.path[0].removeprefix("data/")
     assert (study.folder / settings.path[0]).read_bytes() == published.read_bytes()
     rows = pd.read_csv(published, names=settings.columns, na_values="?").drop(columns=list(settings.missing))
-    rows = rows[rows.filter(["chol", "trestbps"]).ne(0).all(axis=1)].dropna().reset_index(drop=True)
+    rows = rows.replace({"chol": 0, "trestbps": 0}, float("nan"))
     rows["disease"] = (rows.pop("num") > 0).astype(int)
     pd.testing.assert_frame_equal(validate_site(study, site).table, rows, check_dtype=False, check_exact=True)
 
