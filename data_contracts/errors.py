@@ -27,3 +27,7 @@ class UnreadableError(Exception):
         self.way_out = way_out
         self.rows = rows
         self.column = column
+
+
+class EmptyPartError(UnreadableError):
+    """A file has no rows, which does no harm if the delivery's other files have some."""

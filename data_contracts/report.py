@@ -50,7 +50,8 @@ class Note(_Record):
 class SiteReport(_Record):
     """Of the `rows_read`, counted after `where`, `dropped_rows` are left out for a gap and `rows` are kept.
 
-    With `gaps: use`, `incomplete_rows` of those that are kept have a gap.
+    With `gaps: use`, `incomplete_rows` of those that are kept have a gap. `labels` has the files' value
+    labels, by column and code, where the codes were read.
     """
 
     site: str
@@ -64,6 +65,7 @@ class SiteReport(_Record):
     problems: tuple[Problem, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[Note, ...] = ()
+    labels: dict[str, dict[str, str]] = {}
 
     @property
     def passed(self) -> bool:

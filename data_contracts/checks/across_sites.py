@@ -1,16 +1,22 @@
-"""Warnings that need more than one site: other units, other spellings, the same rows twice."""
+"""What shows only between sites: other units, other codes, other spellings, the same rows twice."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from data_contracts.checks import meanings
+from data_contracts.checks.meanings import Levels
 from data_contracts.checks.overlap import Fingerprint, fingerprint, shared_rows
-from data_contracts.study.settings import Study
-from data_contracts.words import counted, fold, listed
+from data_contracts.report import Problem, SiteReport
+from data_contracts.study.matching import Value
+from data_contracts.study.settings import Column, Study
+from data_contracts.words import counted, fold, listed, spelled
 
+T = TypeVar("T")
 _SAMPLE = 20_000
 _FEWEST = 10
 
@@ -26,32 +32,89 @@ class _Spread:
     distinct: int
 
 
-def compare_sites(study: Study, tables: Mapping[str, pd.DataFrame | None]) -> list[str]:
-    """Each table is asked for once and not kept, so the mapping may load them one by one.
+def compare_sites(
+    study: Study, tables: Mapping[str, pd.DataFrame | None], reports: Iterable[SiteReport] = ()
+) -> list[str]:
+    """All that `Comparison` finds, as warnings."""
+    comparison = Comparison(study)
+    for site in tables:
+        comparison.add(site, tables[site])
+    problems = [f"{p.site}: {p.message} {p.way_out}" for p in comparison.problems()]
+    return [*problems, *comparison.warnings(reports)]
 
-    A site whose table is None is passed over.
-    """
-    specs = {**study.features, study.outcome.name: study.outcome}
-    spreads: dict[str, dict[str, _Spread]] = defaultdict(dict)
-    levels: dict[str, dict[str, set[object]]] = defaultdict(dict)
-    prints: dict[str, Fingerprint] = {}
-    # Complete sites come first, and so settle ties about which site is the odd one.
-    for site in sorted(tables, key=lambda site: (study.sites[site].role != "complete", site)):
-        if (table := tables[site]) is None:
-            continue
-        for name in [name for name in specs if name in table]:
+
+class Comparison:
+    """Takes the sites' tables one by one, and keeps none."""
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.specs: dict[str, Column] = {**study.features, study.outcome.name: study.outcome}
+        self.spreads: dict[str, dict[str, _Spread]] = defaultdict(dict)
+        self.levels: dict[str, dict[str, Levels]] = defaultdict(dict)
+        self.outcomes: dict[str, Levels | None] = {}
+        self.clusters: dict[str, str] = {}
+        self.prints: dict[str, Fingerprint] = {}
+
+    def add(self, site: str, table: pd.DataFrame | None) -> None:
+        """A site whose table is None is passed over."""
+        if table is None:
+            return
+        names = [name for name in self.specs if name in table]
+        for name in names:
             column = table[name]
-            if specs[name].type != "category" and column.dtype.kind == "f":
+            is_number = self.specs[name].type != "category" and column.dtype.kind == "f"
+            if is_number:
                 values = column.to_numpy()[:: len(column) // _SAMPLE + 1]
                 if len(values := values[~np.isnan(values)]) >= _FEWEST:
-                    spreads[name][site] = _spread(values)
-            elif specs[name].values is None:
-                levels[name][site] = set(column.dropna().unique())
-        prints[site] = fingerprint(table, [name for name in specs if name in table])
-    warnings = [warning for name, sites in spreads.items() for warning in _other_units(name, sites)]
-    warnings += [warning for name, sites in levels.items() for warning in _other_spellings(name, sites)]
+                    self.spreads[name][site] = _spread(values)
+            if not is_number or len(np.unique(values)) <= meanings.MOST_CODES:
+                self.levels[name][site] = meanings.levels_of(column)
+        if (outcome := self.study.outcome).name in table and outcome.values is None:
+            self.outcomes[site] = self.levels[outcome.name].get(site)
+        if self.study.cluster in table and self.study.cluster not in self.specs:
+            self.clusters[site] = _kind_of_clusters(table[self.study.cluster])
+        self.prints[site] = fingerprint(table, names)
+
+    def problems(self) -> list[Problem]:
+        return list(meanings.other_outcomes(self.study.outcome.name, self._in_order(self.outcomes)))
+
+    def warnings(self, reports: Iterable[SiteReport]) -> list[str]:
+        """The reports have the files' value labels."""
+        labels = self._in_order({report.site: report.labels for report in reports})
+        found: list[str] = []
+        for name, spec in self.specs.items():
+            spreads, levels = self._in_order(self.spreads[name]), self._in_order(self.levels[name])
+            found += _other_units(name, spreads)
+            if name != self.study.outcome.name or not self.problems():
+                declared = spec.values is not None
+                words = {site: set(some) for site, some in levels.items() if site not in spreads}
+                spellings = [] if declared or spec.type == "number" else _other_spellings(name, words)
+                found += list(spellings) or meanings.other_codes(name, levels, declared=declared)
+            found += meanings.other_labels(name, {s: own[name] for s, own in labels.items() if name in own})
+        kinds = {kind: site for site, kind in reversed(self._in_order(self.clusters).items())}
+        if len(kinds) > 1:
+            found.append(
+                f"'{self.study.cluster}' has {' and '.join(f'{k} at {s}' for k, s in kinds.items())}, "
+                "so these sites share no cluster. If they should, write a day as 2026-01-31 at every site."
+            )
+        return found + _same_rows(self._in_order(self.prints))
+
+    def _in_order(self, by_site: Mapping[str, T]) -> dict[str, T]:
+        """Complete sites come first, and so settle ties about which site is the odd one."""
+        order = sorted(by_site, key=lambda site: (self.study.sites[site].role != "complete", site))
+        return {site: by_site[site] for site in order}
+
+
+def _kind_of_clusters(labels: pd.Series) -> str:
+    sample = labels.iloc[:: len(labels) // 200 + 1].astype(str)
+    if sample.str.match(r"\d{4}-\d\d-\d\d").mean() < 0.5:
+        return "labels that are no dates"
+    return "times of day" if sample.str.contains(":").any() else "dates"
+
+
+def _same_rows(prints: Mapping[str, Fingerprint]) -> list[str]:
     pairs = sorted(shared_rows(prints), key=lambda pair: (-pair[2], pair[:2]))
-    warnings += [
+    warnings = [
         f"{first} and {second} seem to have the same rows: {counted(count, 'row')} equal in every column "
         "that both record, far more than chance would give. Rows that count twice make the intervals too "
         "narrow: keep them at one site."
@@ -69,7 +132,9 @@ def _spread(values: np.ndarray) -> _Spread:
 
 def _other_units(name: str, sites: dict[str, _Spread]) -> Iterator[str]:
     usual = min(
-        sites, key=lambda site: sum(_ratio(sites[site], other) is not None for other in sites.values())
+        sites,
+        key=lambda site: sum(_ratio(sites[site], other) is not None for other in sites.values()),
+        default="",
     )
     for site, spread in sites.items():
         if spread.distinct == 1 and sum(other.distinct >= _FEWEST for other in sites.values()) * 2 >= len(
@@ -80,11 +145,20 @@ def _other_units(name: str, sites: dict[str, _Spread]) -> Iterator[str]:
                 f"sentinel for a gap, list it in sites.{site}.missing_codes, and the feature as missing."
             )
         elif (ratio := _ratio(spread, sites[usual])) is not None:
+            # Units jump. Where several sites lie between the two, as for rainfall, places merely differ.
+            if sum(_alike(other, spread) and _alike(other, sites[usual]) for other in sites.values()) >= 3:
+                continue
             factor = float(f"{max(ratio, 1 / ratio):.2g}")
             yield (
                 f"{site}: '{name}' seems to be in other units than at {usual}: its values are about "
                 f"{factor:,g} times {'larger' if ratio > 1 else 'smaller'}. If so, set sites.{site}.scale."
             )
+
+
+def _alike(one: _Spread, other: _Spread) -> bool:
+    return (
+        min(one.width, other.width) > 0 and min(one.distinct, other.distinct) >= 5 and not _ratio(one, other)
+    )
 
 
 def _ratio(one: _Spread, other: _Spread) -> float | None:
@@ -103,14 +177,14 @@ def _ratio(one: _Spread, other: _Spread) -> float | None:
     return None if 1 / 6 < widths < 6 else widths
 
 
-def _other_spellings(name: str, sites: dict[str, set[object]]) -> Iterator[str]:
+def _other_spellings(name: str, sites: Mapping[str, set[Value]]) -> Iterator[str]:
     """Where `values` are not declared, nothing makes the sites spell them alike."""
-    first, known = next(iter(sites.items()))
-    folded = {fold(str(value)) for value in known}
+    first, known = next(iter(sites.items()), ("", set[Value]()))
+    folded = {fold(spelled(value)) for value in known}
     odd = [
         site
         for site, values in sites.items()
-        if values.isdisjoint(known) or any(fold(str(value)) in folded for value in values - known)
+        if values.isdisjoint(known) or any(fold(spelled(value)) in folded for value in values - known)
     ]
     if odd:
         yield (

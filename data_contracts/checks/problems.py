@@ -1,6 +1,7 @@
 """Problems and warnings in words: the place, the fact and the way out."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from data_contracts.errors import UnreadableError
 from data_contracts.readers.cells import Mask
 from data_contracts.report import Problem
 from data_contracts.study.contract import Contract, Term
+from data_contracts.study.loading import matching_files
 from data_contracts.study.settings import Reading
 from data_contracts.words import counted, first_rows, fold, listed, percent, plain_number, suggestion
 
@@ -27,7 +29,12 @@ def no_file(contract: Contract, pattern: str, folder: Path) -> Problem:
     message = "there is no such file."
     way_out = f"Put the delivery there, or correct {setting}, which is relative to the study file."
     if os.path.isdir(folder / pattern):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
-        message, way_out = "this is a folder.", f"Name its files in {setting}, as in {pattern}/*.parquet."
+        files = matching_files(folder / pattern, "**/*")
+        message = "this is a folder, and " + ("not all its files are Parquet." if files else "it is empty.")
+        if files:
+            kind = Counter(file.suffix for file in files).most_common(1)[0][0]
+            deep = any(file.parent != folder / pattern for file in files if file.suffix == kind)
+            way_out = f'Name its files in {setting}, as in "{pattern}/{"**/" * deep}*{kind}".'
     return Problem(site=contract.site, file=pattern, message=message, way_out=way_out)
 
 
@@ -108,6 +115,10 @@ class Problems:
             yield problem.model_copy(update={"count": len(part.table.rows)})
 
     def not_numbers(self, term: Term, mask: Mask) -> Iterator[Problem]:
+        if term.part == "cluster":
+            fact = f"'{term.name}' has a long number that a spreadsheet or other program has rounded"
+            way_out = "Different clusters now look alike. Export the column again from its source, as text."
+            return self.in_rows(mask, term.name, fact, way_out)
         way_out = (
             f"Mend those cells. If they stand for gaps, list them in {self.setting('missing_codes')}; if "
             f"they are codes, use {self.setting('recode')} or declare the column a category."
@@ -117,6 +128,10 @@ class Problems:
         return self.in_rows(mask, term.name, f"'{term.name}' is not a number", way_out)
 
     def ambiguous(self, term: Term, mask: Mask) -> Iterator[Problem]:
+        if term.part == "cluster":
+            fact = f"'{term.name}' has a date that could have the day or the month first"
+            way_out = f"Set {self.setting('day_first')} to true or false, or write dates as 2026-01-31."
+            return self.in_rows(mask, term.name, fact, way_out)
         if term.type == "number" or self.contract.rules(term.name).comparison:
             fact = f"'{term.name}' is ambiguous"
             end = ": nothing tells whether the comma or point before three digits marks decimals or thousands"

@@ -13,7 +13,7 @@ import numpy as np
 from data_contracts.checks.problems import no_file, unreadable
 from data_contracts.conversion.gather import Part
 from data_contracts.conversion.selection import Selector
-from data_contracts.errors import UnreadableError
+from data_contracts.errors import EmptyPartError, UnreadableError
 from data_contracts.readers import read_file
 from data_contracts.readers.cells import Mask, RawTable, Request
 from data_contracts.report import Note, Problem
@@ -38,10 +38,11 @@ class Source:
     problems: list[Problem] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     ignored: list[Note] = field(default_factory=list)  # the rows and columns around the site's
+    day_orders: list[bool] = field(default_factory=lambda: [True, False])  # that the clusters' dates allow
 
     def digest(self) -> str:
         """A hash of all that validation reads, but for `ignored` and the rows' places in the file."""
-        digest = hashlib.sha256(repr((self.files, self.problems, self.warnings)).encode())
+        digest = hashlib.sha256(repr((self.files, self.problems, self.warnings, self.day_orders)).encode())
         for part in self.parts:
             table = part.table
             digest.update(repr((part.name, table.notes, table.separator, len(table.rows))).encode())
@@ -70,6 +71,7 @@ class Reader:
         catalogs = tuple(file for file in files if file.suffix.lower() == _CATALOG)
         request = _request(readers, everything, catalogs)
         picker = _Picker(source, self._site_names(contract), everything, shared=len(readers) > 1)
+        empty = []
         for file in [file for file in files if file not in catalogs] or files:
             name = relative_name(study, file)
             try:
@@ -78,8 +80,15 @@ class Reader:
                 else:
                     with self._lock:
                         picker.take(name, self._read_once(file, request))
+            except EmptyPartError as error:
+                empty.append(unreadable(contract, name, error))
             except UnreadableError as error:
                 source.problems.append(unreadable(contract, name, error))
+        if not source.parts:
+            source.problems += empty
+        elif empty:
+            message = f"{counted(len(empty), 'file')} without rows"
+            source.ignored.append(Note(kind="ignored", count=len(empty), message=message))
         picker.finish()
         return source
 
@@ -127,6 +136,10 @@ class _Picker:
         own = self._own_rows(selector)
         picked, seen = selector.meeting(contract, own)
         self.seen |= seen
+        if contract.reading.day_first is not None:
+            source.day_orders = [contract.reading.day_first]
+        elif contract.cluster is not None:
+            source.day_orders = [o for o in source.day_orders if o in selector.day_orders(contract.cluster)]
         if contract.where:
             self.left["outside `where`"] += int(own.sum() - picked.sum())
         needed = whole.columns if self.everything else list(map(contract.source, contract.names))

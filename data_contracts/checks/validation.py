@@ -2,18 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from data_contracts.checks import suite
+from data_contracts.checks.cautions import Cautions
 from data_contracts.checks.gaps import Gaps
-from data_contracts.checks.overlap import fingerprint, shared_rows
 from data_contracts.checks.problems import Problems
 from data_contracts.checks.reading import Reader, Source
-from data_contracts.checks.sentinels import likely_sentinels
 from data_contracts.checks.suite import Rule, Verdict
 from data_contracts.conversion.convert import UNKNOWN, Converted
 from data_contracts.conversion.gather import Gatherer
@@ -78,12 +76,13 @@ class _Validation:
 
     def __init__(self, source: Source, show_values: bool) -> None:
         self.contract, self.parts, self.ignored = source.contract, source.parts, source.ignored
-        gatherer, parts = Gatherer(self.contract), self.parts
+        gatherer, parts = Gatherer(self.contract, source.day_orders), self.parts
         self.problems = Problems(self.contract, parts, show_values)
         self.declared = {term.name: term for term in self.contract.terms}
         self.terms = {term.name: gatherer.settle(term, parts) for term in self.contract.terms}
         for part in parts:
             gatherer.convert(part, list(self.terms.values()))
+        self.doubts = [f"{self.contract.site}: {d}" for d in gatherer.clusters.doubts(self.contract.cluster)]
         self.rows = sum(len(part.table.rows) for part in parts)
         joined = {
             n: _join([p.columns[n] for p in parts]) for n in self.terms if all(n in p.columns for p in parts)
@@ -120,7 +119,9 @@ class _Validation:
         counts = {"rows_read": self.rows, "rows": len(kept), "dropped_rows": int(self.gaps.left_out.sum())}
         counts["incomplete_rows"] = 0 if problems else self.gaps.kept_incomplete
         found = {"checks": tuple(checks), "problems": tuple(problems)}
-        remarks = {"warnings": (*report.warnings, *self._warnings()), "notes": tuple(self._notes())}
+        cautions = Cautions(self.problems, self.terms, self.columns)
+        warnings = (*report.warnings, *self.doubts, *cautions.all(), *self.problems.blank_rows(self.gaps))
+        remarks = {"warnings": warnings, "notes": tuple(self._notes()), "labels": cautions.labels()}
         report = report.model_copy(update={**counts, **found, **remarks})
         numbers = np.concatenate([part.table.rows for part in self.parts])[kept]
         if problems:
@@ -212,43 +213,11 @@ class _Validation:
             fact = f"'{name}' has a value that is also written in another way"
             yield from self.problems.in_rows(np.isin(column.values, doubtful), name, fact, way_out)
 
-    def _warnings(self) -> Iterable[str]:
-        site = self.contract.site
-        for part in self.parts:
-            yield from (f"{site} ({part.name}): {warning}" for warning in part.table.warnings)
-        yield from self._repeated_files()
-        yield from self.problems.blank_rows(self.gaps)
-        guessed = any(part.table.encoding_guessed for part in self.parts)
-        for name, column in self.columns.items():
-            term = self.terms[name]
-            if term.type == "number" and self.contract.rules(name).comparison is None:
-                fact = f"'{name}' has a likely sentinel value, a customary code far from the other values,"
-                way_out = f"If it stands for a gap, list it in {self.problems.setting('missing_codes')}."
-                suspects = likely_sentinels(_unscaled(column.values, self.contract.rules(name).scale))
-                for found in self.problems.in_rows(suspects, name, fact, way_out):
-                    yield f"{site} ({found.file}): {found.message} {found.way_out}"
-            elif guessed and self.declared[name].values is None and not str(term.values).isascii():
-                yield (
-                    f"{site}: the accents in '{name}' rest on a guess of the encoding. "
-                    f"Set {self.problems.setting('encoding')}."
-                )
-
-    def _repeated_files(self) -> Iterable[str]:
-        """A glob also matches last month's export, and a copy."""
-        names = [name for name in self.columns if self.terms[name].part != "cluster"]
-        if len(self.parts) > 1 and names:
-            tables = {p.name: pd.DataFrame({n: p.columns[n].values for n in names}) for p in self.parts}
-            prints = {file: fingerprint(table, names) for file, table in tables.items()}
-            for first, second, count in islice(shared_rows(prints), 5):
-                yield (
-                    f"{self.contract.site}: {first} and {second} seem to have the same rows "
-                    f"({counted(count, 'row')}). If one is a copy, take it out of the site's `path`."
-                )
-
     def _notes(self) -> Iterable[Note]:
-        for part in self.parts:
-            yield from (note.model_copy(update={"file": part.name}) for note in part.table.notes)
+        notes = [note.model_copy(update={"file": p.name}) for p in self.parts for note in p.table.notes]
+        yield from (note for note in notes if note.column is None)
         yield from self.ignored
+        yield from (note for note in notes if note.column is not None)
         for name, mask in self.strays.items():
             if count := int(mask.sum()):
                 message = f"'{name}': {counted(count, 'stray value')} in the missing block"
@@ -278,10 +247,6 @@ def _join(pieces: Sequence[Converted]) -> Converted:
     fields = ("values", "gaps", "unreadable", "ambiguous")
     values, gaps, wrong, ambiguous = (np.concatenate([getattr(p, name) for p in pieces]) for name in fields)
     return Converted(values, gaps, wrong, ambiguous, {})
-
-
-def _unscaled(values: Any, scale: Any) -> Any:
-    return values if scale is None else np.round((values - scale.offset) / scale.factor, 8)
 
 
 def _final(term: Term, values: Any) -> Any:

@@ -1,7 +1,6 @@
 """Turn one file's column into the study's numbers or categories: gaps, then `recode`, then `scale`."""
 
 import operator
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -75,7 +74,7 @@ class NumberColumn:
         ]
         if words or self.rules.recode:
             cells, codes = self.raw.distinct()
-            results, coded, recoded = _translate(cells, self.raw, Rules(words, self.rules.recode))
+            results, coded, recoded = translate(cells, self.raw, Rules(words, self.rules.recode))
             numbers = [np.nan if result is None else as_number(result) for result in results]
             recoded &= np.array([number is not None for number in numbers])
             self.recoded = np.where(recoded, np.array(numbers, dtype=np.float64), np.nan)[codes]
@@ -121,7 +120,7 @@ class NumberColumn:
 def to_category(raw: RawColumn, rules: Rules, values: Sequence[Value]) -> Converted:
     """Each cell's position among the values. A labelled column matches by codes or by labels, not both."""
     cells, codes = raw.distinct()
-    results, coded, recoded = _translate(cells, raw, rules)
+    results, coded, recoded = translate(cells, raw, rules)
     vocabulary = Vocabulary(values)
 
     def position(result: Value | None) -> int:
@@ -154,27 +153,11 @@ def to_category(raw: RawColumn, rules: Rules, values: Sequence[Value]) -> Conver
     return Converted(positions, positions == GAP, np.zeros(len(raw), dtype=bool), ambiguous[codes], tally)
 
 
-def to_cluster(raw: RawColumn, rules: Rules, labels: Sequence[Value]) -> Converted:
-    """Each cell's position among the labels, which may be as many as the rows."""
-    cells, codes = raw.distinct()
-    places = {label: place for place, label in enumerate(labels)}
-    results = _translate(cells, raw, rules)[0]
-    positions = np.array([GAP if r is None else places.get(identifier(r), GAP) for r in results])[codes]
-    nowhere = np.zeros(len(raw), dtype=bool)
-    return Converted(positions, positions == GAP, nowhere, nowhere, {})
-
-
-def identifier(cell: Value) -> str:
-    """A cluster's label: 7, 7.0 and "7" are one."""
-    word = spelled(cell)
-    return re.sub(r"^(-?\d{1,15})[.,]0{1,2}$", r"\1", word) if word.endswith("0") else word
-
-
 def found_values(raw: RawColumn, rules: Rules) -> dict[Value, int]:
     """The values of a column whose values are not declared, and their counts."""
     cells, codes = raw.distinct()
     counts: dict[Value, int] = {}
-    for result, count in zip(_translate(cells, raw, rules)[0], np.bincount(codes), strict=False):
+    for result, count in zip(translate(cells, raw, rules)[0], np.bincount(codes), strict=False):
         if count and result is not None and not (isinstance(result, str) and is_gap(result)):
             counts[result] = counts.get(result, 0) + int(count)
     return counts
@@ -183,7 +166,7 @@ def found_values(raw: RawColumn, rules: Rules) -> dict[Value, int]:
 def has_value(raw: RawColumn, rules: Rules, *, of_numbers: bool = True) -> Mask:
     """Which cells are not gaps."""
     cells, codes = raw.distinct()
-    results = _translate(cells, raw, rules)[0]
+    results = translate(cells, raw, rules)[0]
     gaps = _NUMBER_GAPS if of_numbers else GAP_WORDS
     filled = [result is not None and spelled(result).casefold() not in gaps for result in results]
     mask: Mask = np.array(filled)[codes]
@@ -194,7 +177,7 @@ def _counts(coded: Mask, recoded: Mask) -> Tally:
     return {("recoded", _CODED): int(coded.sum()), ("recoded", "changed by `recode`"): int(recoded.sum())}
 
 
-def _translate(cells: Sequence[Cell], raw: RawColumn, rules: Rules) -> tuple[list[Value | None], Mask, Mask]:
+def translate(cells: Sequence[Cell], raw: RawColumn, rules: Rules) -> tuple[list[Value | None], Mask, Mask]:
     """Each distinct cell after `missing_codes` and `recode`, and which of the two changed it."""
     results: list[Value | None] = list(cells)
     coded, recoded = np.zeros(len(cells), dtype=bool), np.zeros(len(cells), dtype=bool)

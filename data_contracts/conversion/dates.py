@@ -13,6 +13,8 @@ _TIME = (
     r"(?:[t :,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
     r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?"
 )
+# A quick first test, since a column may hold a million identifiers.
+_PERHAPS = re.compile(r"\d[-/.]\s?\w+[-/.]|(?i:[a-z]{3})[-/.\s]*\d\d?(?:\d\d)?\b|^\s*(19|20)\d{6}\b")
 _YEAR = r"(?P<year>[12]\d{3}|\d\d)"
 _EITHER_ORDER = re.compile(rf"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<next>\d\d?)(?P=mark) ?{_YEAR}{_TIME}")
 _ONE_ORDER = [
@@ -28,6 +30,8 @@ _ONE_ORDER = [
 
 def read_date(cell: Value, day_first: bool) -> datetime | None:
     """The cell's date and time, with its zone if it has one. `day_first` settles such as 01/02/2026."""
+    if not _PERHAPS.search(str(cell)):
+        return None
     word = spelled(cell).lower()
     if match := _EITHER_ORDER.fullmatch(word):
         day, month = (match["first"], match["next"])[:: 1 if day_first else -1]
@@ -51,7 +55,8 @@ def day_orders(cells: Iterable[Value], given: bool | None) -> list[bool]:
     """The values of `day_first` that the cells allow. None do if they mix the two orders."""
     if given is not None:
         return [given]
-    matches = list(filter(None, (_EITHER_ORDER.fullmatch(spelled(cell).lower()) for cell in cells)))
+    words = (spelled(cell).lower() for cell in cells if isinstance(cell, str) and _PERHAPS.search(cell))
+    matches = list(filter(None, map(_EITHER_ORDER.fullmatch, words)))
     orders = [
         day_first
         for day_first, month in ((True, "next"), (False, "first"))

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from data_contracts.conversion import convert
-from data_contracts.conversion.convert import Converted, NumberColumn, found_values, has_value, identifier
+from data_contracts.conversion.clusters import Clusters
+from data_contracts.conversion.convert import Converted, NumberColumn, found_values, has_value, to_category
 from data_contracts.conversion.numerals import decimal_mark
 from data_contracts.readers.cells import Mask, RawColumn, RawTable, from_cells
 from data_contracts.study.contract import Contract, Rules, Term
@@ -31,8 +31,9 @@ class Part:
 class Gatherer:
     """Applies one site's reading settings."""
 
-    def __init__(self, contract: Contract) -> None:
-        self.contract, self.reading = contract, contract.reading
+    def __init__(self, contract: Contract, day_orders: Sequence[bool]) -> None:
+        self.contract, self.reading, self.day_orders = contract, contract.reading, day_orders
+        self.clusters = Clusters((), day_orders, alone=True)
 
     def settle(self, term: Term, parts: Sequence[Part]) -> Term:
         """The term with the type and the values that the study left open, as the files have them."""
@@ -47,8 +48,10 @@ class Gatherer:
         cells = {cell for raw in raws for cell in found_values(raw, self.contract.rules(term.name))}
         if open_type and len(cells) > _MOST_CLASSES:
             return term.model_copy(update={"type": "number"})
-        values = sorted(set(map(identifier, cells))) if term.part == "cluster" else typed_values(cells)
-        return term.model_copy(update={"type": "category", "values": tuple(values)})
+        if term.part == "cluster":
+            self.clusters = Clusters(cells, self.day_orders, alone=not self.contract.clusters_in_other_files)
+        values = self.clusters.labels if term.part == "cluster" else tuple(typed_values(cells))
+        return term.model_copy(update={"type": "category", "values": values})
 
     def convert(self, part: Part, terms: Sequence[Term]) -> None:
         table, given = part.table, self.reading.decimal
@@ -70,13 +73,14 @@ class Gatherer:
                 mark = given or (column.numerals and decimal_mark(column.numerals, in_file, table.separator))
                 converted = column.convert(mark or None, strict=given is not None)
                 if term.values is not None:
-                    compared = convert.to_category(RawColumn(converted.values), Rules(), term.values)
+                    compared = to_category(RawColumn(converted.values), Rules(), term.values)
                     converted = replace(converted, values=compared.values)
                 if len(marks.get(name, ())) > 1 and not given:
                     table.warnings.append(f"'{name}' has both decimal points and decimal commas.")
+            elif term.part == "cluster":
+                converted = self.clusters.convert(raws[name], rules)
             else:
-                read = convert.to_cluster if term.part == "cluster" else convert.to_category
-                converted = read(raws[name], rules, term.values or ())
+                converted = to_category(raws[name], rules, term.values or ())
             part.columns[name] = converted
             for (kind, what), count in converted.tally.items():
                 if count:

@@ -23,6 +23,7 @@ class Selector:
         self.table = table
         self._distinct: dict[str, tuple[list[Cell], Integers]] = {}
         self._compared: dict[str, tuple[Mask, Mask, Mask]] = {}
+        self._orders: dict[str, list[bool]] = {}
         self._matched: dict[str, Integers] = {}
 
     def distinct(self, column: str, setting: str) -> tuple[list[Cell], Integers]:
@@ -37,6 +38,13 @@ class Selector:
         if column not in self._distinct:
             self._distinct[column] = self.table.columns[column].distinct()
         return self._distinct[column]
+
+    def day_orders(self, column: str) -> list[bool]:
+        """What the whole column shows of the order of day and month, also in other sites' rows."""
+        if column not in self._orders:
+            cells = self.distinct(column, "")[0] if column in self.table.columns else []
+            self._orders[column] = day_orders(cells, None)
+        return self._orders[column]
 
     def match(self, column: str, values: Sequence[Value], setting: str) -> Integers:
         """Each row's position among the values, or -1."""

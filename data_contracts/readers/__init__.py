@@ -3,26 +3,37 @@
 import shutil
 import tempfile
 from collections.abc import Callable
+from itertools import takewhile
 from pathlib import Path
 from typing import IO
+from urllib.parse import unquote
+
+import numpy as np
 
 from data_contracts import limits
-from data_contracts.errors import UnreadableError
-from data_contracts.readers.cells import RawTable, Request
+from data_contracts.errors import EmptyPartError, UnreadableError
+from data_contracts.readers.arrow import read_feather, read_parquet
+from data_contracts.readers.cells import RawTable, Request, from_cells
 from data_contracts.readers.containers import COMPRESSIONS, check_growth, format_of, unpacked
 from data_contracts.readers.excel import read_excel
-from data_contracts.readers.parquet import read_parquet
-from data_contracts.readers.statistical import read_sas, read_spss, read_stata, read_transport
+from data_contracts.readers.r import read_r
+from data_contracts.readers.records import read_json
+from data_contracts.readers.statistical import read_portable, read_sas, read_spss, read_stata, read_transport
 from data_contracts.readers.text import read_text
+from data_contracts.words import fold
 
 # To add a format: a function of an open file and a Request here, and its signature in containers.py.
 READERS: dict[str, Callable[[IO[bytes], Request], RawTable]] = {
     "text": read_text,
     "Parquet": read_parquet,
+    "Feather": read_feather,
+    "JSON": read_json,
+    "R": read_r,
     "Excel": read_excel,
     "SAS": read_sas,
     "SAS transport": read_transport,
     "SPSS": read_spss,
+    "SPSS portable": read_portable,
     "Stata": read_stata,
 }
 
@@ -43,8 +54,24 @@ def read_file(path: Path, request: Request) -> RawTable:
     if kind != "text":
         table.detected(f"format: {kind}")
     if not len(table.rows) and not table.faults:
-        raise UnreadableError("the file is empty: it has a header and no rows.")
+        # Programs that write a table in parts leave some without rows.
+        refusal = EmptyPartError if kind in ("Parquet", "Feather") else UnreadableError
+        raise refusal("the file is empty: it has a header and no rows.")
+    _add_partitions(table, path, request)
     return table
+
+
+def _add_partitions(table: RawTable, path: Path, request: Request) -> None:
+    """In a table that is partitioned by folder, as in sex=F/part-0.parquet, the folders name columns."""
+    folders = takewhile(lambda name: "=" in name[1:], reversed(path.parent.parts))
+    named = {unquote(key): unquote(value) for key, _, value in (name.partition("=") for name in folders)}
+    named = {key: value for key, value in named.items() if fold(key) not in map(fold, table.header)}
+    own, table.header = len(table.header), [*table.header, *named]
+    for name, position in request.locate(table.header).items() if named else ():
+        if position >= own:
+            value = named[table.header[position]].replace("__HIVE_DEFAULT_PARTITION__", "")
+            table.columns[name] = from_cells([value]).take(np.zeros(len(table.rows), dtype=np.int64))
+            table.note("detected", f"'{name}' is taken from the folder's name", column=name)
 
 
 def _read_packed(path: Path, compression: str, request: Request) -> RawTable:

@@ -19,6 +19,7 @@ from data_contracts import limits
 from data_contracts.errors import UnreadableError
 from data_contracts.readers.cells import Integers, RawColumn, check_size
 from data_contracts.readers.layout import OddRow, filled_rows
+from data_contracts.words import counted
 
 BLOCK = 2**22
 _MOST_ODD_ROWS = 10_000
@@ -132,6 +133,7 @@ class Splitter:
                 cells = next(reader)
             except csv.Error:
                 cells = None
+            _check_length(max(map(len, taken), default=0))
             # A stray quote would swallow the rows up to the next one, without a word.
             doubtful = len(taken) > 1 or (reader.line_num == len(lines) and taken[0].count('"') % 2)
             if cells is None or (doubtful and not self.dialect.quotes_close(taken)):
@@ -141,8 +143,26 @@ class Splitter:
                     "Export it again. A quote inside a cell must be doubled.",
                     rows=[self.row],
                 )
+            if self._swallows_rows(taken):
+                raise UnreadableError(
+                    f"a quote in row {self.row} and another {counted(len(taken) - 1, 'line')} below "
+                    "make one cell of what look like whole rows.",
+                    "Take out stray quotes, such as ditto marks, or export it again. A quote inside a cell "
+                    "must be doubled.",
+                    rows=[self.row],
+                )
             taken.clear()
             yield cells
+
+    def _swallows_rows(self, lines: Sequence[str]) -> bool:
+        """Whether most lines of a quoted cell have a row's separators. In prose, a space follows a comma."""
+        if len(lines) < 2 or self.width < 2 or self.dialect.separator == " ":
+            return False
+        separator = self.dialect.separator
+        # What stands before the first quote shows whether the file's own separators have a space.
+        prose = "\0" if f"{separator} " in lines[0].partition('"')[0] else f"{separator} "
+        counts = [line.count(separator) - line.count(prose) for line in lines if line.strip()]
+        return sum(count >= self.width - 1 for count in counts) > max(1, len(counts) / 2)
 
     def _keep(self, columns: list[pa.Array], numbers: Integers) -> None:
         filled = filled_rows([RawColumn(text=column) for column in columns])
@@ -161,17 +181,21 @@ def read_block(stream: IO[str]) -> str:
 def read_line(stream: IO[str]) -> str:
     line = stream.readline(limits.LINE_CHARACTERS + 1)
     _check_text(line)
-    if len(line) > limits.LINE_CHARACTERS:
+    _check_length(len(line))
+    return line
+
+
+def _check_length(characters: int) -> None:
+    if characters > limits.LINE_CHARACTERS:
         raise UnreadableError(
             f"a line is longer than the limit of {limits.LINE_CHARACTERS:,} characters.",
             "Save the table with one row on each line.",
         )
-    return line
 
 
 def _check_text(text: str) -> None:
     if "\0" in text:
         raise UnreadableError(
-            "the file holds zero bytes: it is damaged, or neither text nor a format that can be read.",
+            "the file holds zero bytes, so it is not text, nor any other format that can be read.",
             "Export it again as CSV, Parquet, Excel, SAS, SPSS or Stata.",
         )

@@ -33,13 +33,19 @@ class RawColumn:
     text: pa.Array | None = None
     labels: Mapping[Any, str] = field(default_factory=dict)  # of the values, in SAS, SPSS and Stata
     title: str | None = None  # the label of the column itself
+    percent: Mask | None = None  # the cells that a workbook shows as percentages
 
     def __len__(self) -> int:
         return len(self.text or ()) if self.numbers is None else len(self.numbers)
 
     def take(self, positions: Integers) -> "RawColumn":
         numbers = None if self.numbers is None else self.numbers[positions]
-        return replace(self, numbers=numbers, text=None if self.text is None else self.text.take(positions))
+        text = None if self.text is None else self.text.take(positions)
+        percent = None if self.percent is None else self.percent[positions]
+        return replace(self, numbers=numbers, text=text, percent=percent)
+
+    def percentages(self) -> Mask:
+        return np.zeros(len(self), dtype=bool) if self.percent is None else self.percent
 
     def distinct(self) -> tuple[list[Cell], Integers]:
         """The different cells, and each row's position among them. The first is the empty cell."""
@@ -55,7 +61,7 @@ class RawColumn:
 
     def digest(self) -> bytes:
         """A hash of the cells and their labels."""
-        digest = hashlib.sha256(repr(self.labels).encode())
+        digest = hashlib.sha256(repr(self.labels).encode() + self.percentages().tobytes())
         if self.numbers is not None and not np.isnan(self.numbers).all():
             digest.update(np.where(np.isnan(self.numbers), np.nan, self.numbers).tobytes())
         if self.text is not None and self.text.null_count < len(self.text):
@@ -179,7 +185,7 @@ def from_cells(cells: Sequence[Any]) -> RawColumn:
 def as_cell(value: Any) -> Cell:
     if value is None or value != value:
         return ""
-    if isinstance(value, float) or (type(value) is int and abs(value) <= 2**53):
+    if isinstance(value, float) or (type(value) is int and abs(value) < 2**53):
         return float(value)
     return value if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
 
@@ -194,3 +200,8 @@ def from_numbers(numbers: pa.Array | pa.ChunkedArray) -> RawColumn:
 def damaged(kind: str) -> UnreadableError:
     # The libraries' own messages may quote cells, so they are never passed on.
     return UnreadableError(f"the file is truncated or damaged: it cannot be read as {kind}.")
+
+
+def nested(name: str) -> UnreadableError:
+    way_out = "Export it with a record for each row, and one value in each cell."
+    return UnreadableError(f"'{name}' holds lists or records.", way_out, column=name)

@@ -1,73 +1,117 @@
 """Workbooks: .xlsx, .xlsm, .xlsb, .xls and .ods, through python-calamine."""
 
-import io
-import re
-import zipfile
-from collections.abc import Iterator
+import struct
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import islice
 from typing import IO, Any
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 from python_calamine import CalamineError, CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
-from data_contracts import limits
 from data_contracts.errors import UnreadableError
 from data_contracts.readers.cells import RawTable, Request, as_cell, damaged, from_cells
-from data_contracts.readers.containers import FAULTS, check_growth
+from data_contracts.readers.containers import FAULTS
 from data_contracts.readers.layout import HEAD_ROWS, Header, cut_out, filled_rows, find_header
-from data_contracts.words import fold, listed, suggestion
+from data_contracts.readers.workbooks import PASSWORD, Survey, survey_workbook
+from data_contracts.words import counted, fold, listed, suggestion
 
-_FILLED_CELL = re.compile(rb'[<:]c [^>]*?\br="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
+
+class _Sheet:
+    """A sheet's rows from its first, and its columns from the first that is used."""
+
+    def __init__(self, workbook: Any, name: str, survey: Survey, request: Request) -> None:
+        survey.check()
+        self.name, self.survey, self.cells = name, survey, workbook.get_sheet_by_name(name)
+        self.left: int = self.cells.start[1] if self.cells.start else 0
+        merged = self.cells.merged_cell_ranges or survey.merged
+        self.merged = [
+            (top, bottom, column - self.left) for (top, column), (bottom, _) in merged if bottom > top
+        ]
+        self.header = find_header(
+            [list(map(as_cell, row)) for row in islice(self.rows(), HEAD_ROWS)], request
+        )
+        self.score = self.header.score if self.header else 0
+
+    def rows(self) -> Iterator[list[Any]]:
+        """A cell that is merged down over several rows has its value in each."""
+        starting = defaultdict(list)
+        for top, bottom, column in self.merged:
+            starting[top].append((bottom, column))
+        running: list[tuple[int, int, Any]] = []
+        for number, row in enumerate(self.cells.iter_rows() if self.cells.start else ()):
+            running = [merge for merge in running if merge[0] >= number]
+            running += [(end, c, row[c]) for end, c in starting.get(number, ()) if 0 <= c < len(row)]
+            for _, column, value in running:
+                row[column] = value
+            yield row
 
 
 def read_excel(file: IO[bytes], request: Request) -> RawTable:
     try:
-        _check_workbook(file)
+        file, surveys = survey_workbook(file)
         file.seek(0)
-        name, sheet, header = _choose_sheet(CalamineWorkbook.from_filelike(file), request)
+        sheet, header, others = _choose_sheet(CalamineWorkbook.from_filelike(file), surveys, request)
     except PasswordError:
-        raise UnreadableError("the workbook has a password.", "Save it without one.") from None
-    except (CalamineError, *FAULTS):
+        raise UnreadableError(*PASSWORD) from None
+    except (CalamineError, ParseError, struct.error, *FAULTS):
         raise damaged("a workbook") from None
     found = request.locate(header.names)
     positions = header.positions(found)
-    rows = [[row[position] for position in positions] for row in islice(_rows(sheet), header.start, None)]
-    columns = [from_cells([row[index] for row in rows]) for index in range(len(positions))]
-    filled = np.flatnonzero(filled_rows(columns))
-    by_position = {position: column.take(filled) for position, column in zip(positions, columns, strict=True)}
-    table, _ = cut_out(header, found, by_position, filled + header.start + 1, request)
-    table.detected(f"sheet: '{name}'")
+    picked = ([row[position] for position in positions] for row in sheet.rows())
+    rows = {n: row for n, row in islice(enumerate(picked), header.start, None) if row.count("") < len(row)}
+    numbers = np.array(list(rows), dtype=np.int64)
+    columns = {p: from_cells([row[index] for row in rows.values()]) for index, p in enumerate(positions)}
+    for position in [position for position in positions if position + sheet.left in sheet.survey.percent]:
+        shown = np.isin(numbers, sheet.survey.percent[position + sheet.left])
+        columns[position] = replace(columns[position], percent=shown)
+    filled = np.flatnonzero(filled_rows(list(columns.values())))
+    columns = {position: column.take(filled) for position, column in columns.items()}
+    table, _ = cut_out(header, found, columns, numbers[filled] + 1, request)
+    table.detected(f"sheet: '{sheet.name}'")
+    if merged := sum(top >= header.start and column in found.values() for top, _, column in sheet.merged):
+        table.note(
+            "detected", f"{counted(merged, 'merged cell')}, whose value counts in each of its rows", merged
+        )
+    if others:
+        table.note("ignored", f"{counted(len(others), 'other sheet')}: {listed(others, 5)}", len(others))
+    if alike := [name for name, score in others.items() if score >= max(2, header.score / 2)]:
+        table.warnings.append(
+            f"only the sheet '{sheet.name}' was read, though {listed(alike)} has many of the study's "
+            "columns. If its rows belong too, put all rows on one sheet. If not, set the site's `sheet`."
+        )
     return table
 
 
-def _rows(sheet: Any) -> Iterator[list[Any]]:
-    """The rows from the sheet's first, and the columns from the first that is used."""
-    return iter(()) if sheet.start is None else sheet.iter_rows()
+def _choose_sheet(
+    workbook: Any, surveys: Mapping[str, Survey], request: Request
+) -> tuple[_Sheet, Header, dict[str, float]]:
+    """The sheet that the study names, else the only visible one whose header fits best.
 
-
-def _choose_sheet(workbook: Any, request: Request) -> tuple[str, Any, Header]:
-    """The sheet that the study names, else the only one whose header fits best."""
-    sheets = [sheet for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    if request.reading.sheet is None:
-        names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
-    else:
-        names = [_named_sheet([sheet.name for sheet in sheets], request.reading.sheet)]
-    best: tuple[str, Any, Header] | None = None
-    equals: list[str] = []
-    for name in names:
-        sheet = workbook.get_sheet_by_name(name)
-        header = find_header([list(map(as_cell, row)) for row in islice(_rows(sheet), HEAD_ROWS)], request)
-        if header is not None and (best is None or header.score > best[2].score):
-            best, equals = (name, sheet, header), [name]
-        elif header is not None and best is not None and header.score == best[2].score:
-            equals.append(name)
-    if best is None:
+    Also how well the others fit, which is 0 if one was named.
+    """
+    sheets = {s.name: s.visible for s in workbook.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet}
+    scores: dict[str, float] = dict.fromkeys(sheets, 0)
+    visible = [name for name in sheets if sheets[name] == SheetVisibleEnum.Visible]
+    hidden = [name for name in sheets if name not in visible and not surveys.get(name, Survey()).too_large]
+    if request.reading.sheet is not None:
+        visible, hidden = [_named_sheet(list(sheets), request.reading.sheet)], []
+    best = None
+    for name in (*visible, *hidden):
+        sheet = _Sheet(workbook, name, surveys.get(name, Survey()), request)
+        scores[name] = sheet.score
+        if name in visible and (best is None or sheet.score > best.score):
+            best = sheet
+    if best is None or best.header is None:
         raise request.no_header("or name another `sheet`")
-    if len(equals) > 1:
+    if len(equals := [name for name in visible if scores[name] == best.score]) > 1:
         raise UnreadableError(
             f"the sheets {listed(equals)} all have the study's columns.", "Name one in the site's `sheet`."
         )
-    return best
+    del scores[best.name]
+    return best, best.header, scores
 
 
 def _named_sheet(names: list[str], wanted: object) -> str:
@@ -80,37 +124,3 @@ def _named_sheet(names: list[str], wanted: object) -> str:
         f"there is no sheet '{wanted}'.{suggestion(wanted, names)}",
         f"Set `sheet` to one of {listed(names)}, or to its position, counted from 1.",
     )
-
-
-def _check_workbook(file: IO[bytes]) -> None:
-    """A sheet is held as a full grid, so one far cell in a tiny file could take all memory."""
-    if file.read(2) != b"PK":
-        return
-    packed = file.seek(0, io.SEEK_END)
-    with zipfile.ZipFile(file) as archive:
-        check_growth(sum(part.file_size for part in archive.infolist()), packed, limits.WHOLE_BYTES)
-        for name in archive.namelist():
-            if "worksheets/" in name and name.endswith(".xml"):
-                with archive.open(name) as sheet:
-                    _check_sheet(sheet)
-
-
-def _check_sheet(sheet: IO[bytes]) -> None:
-    width = height = 0
-    rest = b""
-    while block := sheet.read(2**22):
-        if cells := _FILLED_CELL.findall(rest + block):
-            letters, numbers = zip(*cells, strict=True)
-            width = max(width, *(_column_number(column) for column in set(letters)))
-            height = max(height, *map(int, set(numbers)))
-        if width * height > limits.SHEET_CELLS:
-            raise UnreadableError(
-                f"a sheet spans {height:,} rows and {width:,} columns, past the limit of "
-                f"{limits.SHEET_CELLS:,} cells.",
-                "Delete stray cells far from the table, or save it as CSV.",
-            )
-        rest = block[-200:]
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - ord("A") + 1) * 26**power for power, letter in enumerate(reversed(letters)))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow.compute as pc
@@ -10,10 +11,12 @@ import pyarrow.compute as pc
 from data_contracts import limits
 from data_contracts.errors import UnreadableError
 from data_contracts.readers.cells import Cell, Integers, Mask, RawColumn, RawTable, Request
-from data_contracts.words import GAP_WORDS, counted, first_rows, fold
+from data_contracts.words import GAP_WORDS, counted, first_rows, fold, is_index
 
 HEAD_ROWS = limits.NOTE_ROWS + 50
 _NUMERIC = re.compile(r"[-+−]?[\d.,' ’]*(e[-+]?\d*)?")
+# A value that is no plain number, and no unit either: <5, 90+, 12%.
+_MEASURED = re.compile(r"([<>≤≥~]=? ?)?[-+]?[\d.,]*\d ?[+%*]?")
 _TOTALS = re.compile(
     r"(grand )?(totals?|totale|totaal|totalt|sum|summe|suma|somme|gesamt|gesamtergebnis|合计|合計|итого"
     r"|mean|average|median|moyenne|mittelwert):?"
@@ -64,6 +67,13 @@ def find_header(rows: Sequence[Sequence[Cell]], request: Request) -> Header | No
     if not any(scores):
         return None
     index = scores.index(max(scores))
+    # In a header of two rows, some names stand in the upper one and the rest in the lower.
+    for top in (index, index - 1) if not request.everything else ():
+        if 0 <= top < len(texts) - 1 and not any(map(_has_number, texts[top : top + 2])):
+            pairs = zip_longest(*texts[top : top + 2], fillvalue="")
+            names = [upper if fold(upper) in request.spellings else lower or upper for upper, lower in pairs]
+            if (score := len(request.spellings.intersection(map(fold, names)))) > scores[index]:
+                return Header(names, top + 2, score, sum(map(bool, filled[:top])))
     return Header(texts[index], index + 1, scores[index], sum(map(bool, filled[:index])))
 
 
@@ -93,12 +103,13 @@ def cut_out(
     `columns` are by position, and have no empty rows.
     """
     sample = np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 200)).astype(np.int64))
-    profiles = {position: _Profile(column.take(sample).cells()) for position, column in columns.items()}
-    notes, totals = _rows_below(columns, profiles, rows, odd, set(map(fold, request.words)))
+    declared = set(map(fold, request.words))
+    profiles = {p: _Profile(column.take(sample).cells(), declared) for p, column in columns.items()}
+    notes, totals = _rows_below(columns, profiles, rows, odd, declared)
     end = min([*notes, *totals], default=np.iinfo(np.int64).max)
     inside, repeats = rows < end, _repeated_headers(header, columns, sorted(set(found.values())))
     keep = np.flatnonzero(inside & ~repeats)
-    has_units = len(keep) > 1 and _holds_units(columns, profiles, found, keep[:1])
+    has_units = len(keep) > 1 and _holds_units(columns, profiles, header, keep[:1])
     keep = keep[int(has_units) :]
     kept = {
         name: columns[p] if len(keep) == len(rows) else columns[p].take(keep) for name, p in found.items()
@@ -124,12 +135,15 @@ def cut_out(
 class _Profile:
     """What a column's cells are like, to tell a row of data from a note."""
 
-    def __init__(self, cells: Sequence[Cell]) -> None:
+    def __init__(self, cells: Sequence[Cell], declared: set[str]) -> None:
+        self.declared = declared
         self.words = [word for cell in cells if (word := _word(cell)) not in GAP_WORDS]
         self.numeric = 2 * sum(map(_is_numeric, self.words)) >= len(self.words)
 
     def fits(self, word: str) -> bool:
-        if word in GAP_WORDS or (self.numeric and _is_numeric(word)):
+        if word in GAP_WORDS or word in self.declared or (self.numeric and _MEASURED.fullmatch(word)):
+            return True
+        if self.numeric and _is_numeric(word):
             return True
         # A row that was cut short ends in the start of a value. A note may itself be in the sample.
         shape = _shape(word)
@@ -187,10 +201,11 @@ def _is_note(filled: Sequence[tuple[str, _Profile]], width: int, ragged: bool) -
 
 
 def _holds_units(
-    columns: dict[int, RawColumn], profiles: dict[int, _Profile], found: dict[str, int], row: Integers
+    columns: dict[int, RawColumn], profiles: dict[int, _Profile], header: Header, row: Integers
 ) -> bool:
     """Whether a row has words where the others have numbers, and nothing like their values."""
-    pairs = [(_word(columns[p].take(row).cells()[0]), profiles[p]) for p in set(found.values())]
+    named = [p for p in columns if header.names[p] and not is_index(header.names[p])]
+    pairs = [(_word(columns[p].take(row).cells()[0]), profiles[p]) for p in named]
     filled = [(word, profile) for word, profile in pairs if word and profile.words]
     unlike = [word == "-" or not profile.fits(word) for word, profile in filled]
     return all(unlike) and sum(profile.numeric for _, profile in filled) >= 2

@@ -2,8 +2,12 @@
 
 import codecs
 import io
+import re
 import threading
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -14,10 +18,15 @@ from data_contracts.readers import cells
 from data_contracts.readers.cells import RawTable, Request, as_cell, check_size, damaged
 
 _ONE_AT_A_TIME = threading.Lock()  # pyreadstat keeps the open file in a global
+_WIDTH = "0123456789."
 
 
 def read_spss(file: IO[bytes], request: Request) -> RawTable:
     return _read("read_sav", "SPSS", file, request)[0]
+
+
+def read_portable(file: IO[bytes], request: Request) -> RawTable:
+    return _read_as("read_por", "SPSS portable", file, request)[0]
 
 
 def read_stata(file: IO[bytes], request: Request) -> RawTable:
@@ -29,9 +38,14 @@ def read_sas(file: IO[bytes], request: Request) -> RawTable:
     formats: dict[str, Any] = {}
     for path in request.catalogs:
         with path.open("rb") as catalog:
-            formats |= _call("read_sas7bcat", "a SAS catalog", catalog)[1].value_labels
+            formats |= _decoded(request, partial(_call, "read_sas7bcat", "a SAS catalog", catalog))[0][
+                1
+            ].value_labels
+    formats = {name.upper().rstrip(_WIDTH): labels for name, labels in formats.items()}
     for name, position in request.locate(table.header).items():
-        if labels := formats.get(metadata.variable_to_label.get(table.header[position])):
+        # A column names its format with a width, as in $SEX6., and the catalog without.
+        own = metadata.variable_to_label.get(table.header[position]) or ""
+        if labels := formats.get(own.upper().rstrip(_WIDTH)):
             table.columns[name] = replace(table.columns[name], labels=_labels(labels))
     return table
 
@@ -49,29 +63,32 @@ def read_transport(file: IO[bytes], request: Request) -> RawTable:
 
 
 def _read(function: str, kind: str, file: IO[bytes], request: Request) -> tuple[RawTable, Any]:
+    (table, metadata), guess = _decoded(request, partial(_read_as, function, kind, file, request))
+    if guess:
+        table.encoding_guessed = True
+        table.detected(f"encoding: {guess}")
+    return table, metadata
+
+
+def _decoded(request: Request, read: Callable[..., Any]) -> tuple[Any, str | None]:
+    """What is read in the given encoding, else the file's own, else a guess. And that guess."""
     encodings = [codecs.lookup(given).name] if (given := request.reading.encoding) else [None, "cp1252"]
     for encoding in encodings:
-        try:
-            table, metadata = _read_as(function, kind, file, request, encoding)
-        except UnicodeError:
-            continue
-        if encoding != encodings[0]:
-            table.encoding_guessed = True
-            table.detected(f"encoding: {encoding}")
-        return table, metadata
+        with suppress(UnicodeError):
+            return read(encoding=encoding), None if given else encoding
     raise UnreadableError("the file's text cannot be decoded.", "Set the site's `encoding`.")
 
 
 def _read_as(
-    function: str, kind: str, file: IO[bytes], request: Request, encoding: str | None
+    function: str, kind: str, file: IO[bytes], request: Request, **options: Any
 ) -> tuple[RawTable, Any]:
-    metadata = _call(function, kind, file, metadataonly=True, encoding=encoding)[1]
+    metadata = _call(function, kind, file, metadataonly=True, **options)[1]
     header = metadata.column_names
     found = request.locate(header)
     stated = max(metadata.number_rows or 0, 0)
     check_size(stated, len(header), len(found))
     wanted = [header[position] for position in sorted(set(found.values()))] or header[:1]
-    frame, read = _call(function, kind, file, usecols=wanted, encoding=encoding)
+    frame, read = _call(function, kind, file, usecols=wanted, **options)
     if len(frame) < stated:
         raise damaged(kind)
     columns = {}
@@ -97,8 +114,14 @@ def _call(function: str, kind: str, file: IO[bytes], **options: Any) -> Any:
         with _ONE_AT_A_TIME:
             return getattr(pyreadstat, function)(file, **options)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, OverflowError, ValueError) as error:
-        if "encoding" in options and (isinstance(error, UnicodeError) or "encoding" in str(error)):
+        text = str(error).lower()
+        if "encoding" in options and (
+            isinstance(error, UnicodeError) or re.search("encoding|character set", text)
+        ):
             raise UnicodeError from None
+        if re.search("unsupported|not supported", text):
+            message = f"the file is truncated, or in a version or compression of {kind} that cannot be read."
+            raise UnreadableError(message, "Save it in another version, or as CSV.") from None
         raise damaged(kind) from None
 
 

@@ -57,6 +57,7 @@ class Contract(Settings):
     max_incomplete: float | None
     uses_gaps: bool
     cluster: str | None
+    clusters_in_other_files: bool
     min_rows: int
 
     @cached_property
@@ -140,6 +141,7 @@ def contract_for(study: Study, name: str) -> Contract:
         max_incomplete=study.max_incomplete if site.max_incomplete is None else site.max_incomplete,
         uses_gaps=study.gaps == "use",
         cluster=study.cluster,
+        clusters_in_other_files=bool(study.cluster) and len(set(map(study.paths_at, study.sites))) > 1,
         min_rows=site.min_rows or study.min_rows or least,
     )
 

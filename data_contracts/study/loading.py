@@ -15,6 +15,8 @@ from data_contracts.study.messages import Place, describe, meant_key, place_of, 
 from data_contracts.study.plain_yaml import read_yaml
 from data_contracts.study.settings import Feature, Pooled, Site, Study
 
+_PARQUET = (".parquet", ".parq", ".pq")
+
 
 def load_study(path: str | os.PathLike[str]) -> Study:
     """Read and check a study file. A StudyError lists all its problems at once."""
@@ -67,21 +69,36 @@ def sharing(study: Study, site: str) -> list[str]:
 
 
 def matching_files(folder: Path, pattern: str) -> list[Path]:
-    """The file of that very name, else the files that the pattern matches, without Excel's lock files."""
+    """The file of that very name, the parts of a Parquet folder, or what the pattern matches.
+
+    Excel's lock files are passed over.
+    """
     if os.path.isfile(folder / pattern):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
         return [folder / pattern]
+    if os.path.isdir(folder / pattern):  # noqa: PTH112
+        # Spark and others keep their own records beside the parts, as in _SUCCESS.
+        parts = matching_files(folder / pattern, "**/*")
+        parts = [file for file in parts if "/_" not in f"/{file.relative_to(folder / pattern).as_posix()}"]
+        return parts if all(file.suffix.lower() in _PARQUET for file in parts) else []
     names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207 (Path.glob takes hidden files)
     return [file for name in names if (file := folder / name).is_file() and not file.name.startswith("~$")]
 
 
 def relative_name(study: Study, file: Path) -> str:
     """A file's name as reports give it."""
-    return Path(os.path.relpath(file, study.folder)).as_posix()
+    return _relative(study.folder, file)
 
 
 def written_path(folder: Path, file: Path) -> str:
     """A file's name as a study file in that folder gives it."""
-    return Path(os.path.relpath(file.parent.resolve() / file.name, folder)).as_posix()
+    return _relative(folder, file.parent.resolve() / file.name)
+
+
+def _relative(folder: Path, file: Path) -> str:
+    try:
+        return Path(os.path.relpath(file, folder)).as_posix()
+    except ValueError:  # on Windows, no relative path leads to another drive or a share
+        return file.as_posix()
 
 
 def contract_settings(study: Study, site: str) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -49,15 +49,19 @@ def study_with_features(path: Path, sites: Sequence[str]) -> Study:
 
 def _check(arguments: argparse.Namespace) -> int:
     study = study_with_features(arguments.study, arguments.site or ())
-    from data_contracts.checks.across_sites import compare_sites
+    from data_contracts.checks.across_sites import Comparison
+    from data_contracts.checks.reading import Reader
+    from data_contracts.checks.validation import validate_site
 
-    tables = _Tables(study, arguments.site or list(study.sites), arguments.show_values)
-    across = compare_sites(study, tables)
-    reports = [tables.reports[site] for site in tables]
-    problems = [problem for report in reports for problem in report.problems] or _too_few_pooled(
-        study, reports
-    )
-    warnings = [*dict.fromkeys(warning for report in reports for warning in report.warnings), *across]
+    reader, comparison, reports = Reader(study), Comparison(study), []
+    for site in dict.fromkeys(arguments.site or study.sites):
+        delivery = validate_site(study, site, show_values=arguments.show_values, reader=reader)
+        comparison.add(site, delivery.table)
+        reports.append(delivery.report)
+    problems = [problem for report in reports for problem in report.problems]
+    problems = (problems or _too_few_pooled(study, reports)) + comparison.problems()
+    own = dict.fromkeys(warning for report in reports for warning in report.warnings)
+    warnings = [*own, *comparison.warnings(reports)]
     if arguments.json:
         print_json(_summary(reports, problems, warnings))
     else:
@@ -65,30 +69,6 @@ def _check(arguments: argparse.Namespace) -> int:
     terminal.warnings(warnings)
     terminal.problems(problem.text() for problem in problems)
     return BROKEN_CONTRACT if problems else DONE
-
-
-class _Tables(Mapping[str, Any]):
-    """Validates each site when its table is asked for, so that few tables are in memory."""
-
-    def __init__(self, study: Study, sites: Sequence[str], show_values: bool) -> None:
-        from data_contracts.checks.reading import Reader
-
-        self._reader = Reader(study)
-        self._study, self._sites, self._show_values = study, dict.fromkeys(sites), show_values
-        self.reports: dict[str, SiteReport] = {}
-
-    def __getitem__(self, site: str) -> Any:
-        from data_contracts.checks.validation import validate_site
-
-        delivery = validate_site(self._study, site, show_values=self._show_values, reader=self._reader)
-        self.reports[site] = delivery.report
-        return delivery.table
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._sites)
-
-    def __len__(self) -> int:
-        return len(self._sites)
 
 
 def _too_few_pooled(study: Study, reports: Sequence[SiteReport]) -> list[Problem]:

@@ -1,5 +1,6 @@
 """A small made-up table, a one-site study of it, and the forms in which sites save it."""
 
+import bz2
 import gzip
 import io
 import unicodedata
@@ -7,7 +8,9 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyreadstat
+import rdata
 import yaml
 
 from data_contracts.checks.validation import validate_site
@@ -104,6 +107,39 @@ def statistical(writer, table, folder, **options):
     return (folder / "written").read_bytes()
 
 
+def r_data(writer, content, folder, **options):
+    """rdata does not write pandas' own type for text."""
+
+    def plain(table):
+        return table.astype(dict.fromkeys(table.select_dtypes("str"), "string[python]"))
+
+    content = {k: plain(t) for k, t in content.items()} if isinstance(content, dict) else plain(content)
+    getattr(rdata, writer)(folder / "written", content, **options)
+    return (folder / "written").read_bytes()
+
+
+def for_r(table):
+    return table.astype({"city": "category", "grade": "Int32"})
+
+
+def repacked(content, change):
+    """A workbook whose parts' names and contents are changed by a function."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return zipped(**dict(change(name, archive.read(name)) for name in archive.namelist()))
+
+
+def _arrow(writer, table, **options):
+    buffer, table = io.BytesIO(), pa.Table.from_pandas(table)
+    with writer(buffer, table.schema, **options) as file:
+        file.write_table(table)
+    return buffer.getvalue()
+
+
+def _encoded(table, text):
+    encodings = {"city": text, "age": "BYTE_STREAM_SPLIT", "grade": "DELTA_BINARY_PACKED"}
+    return table.to_parquet(use_dictionary=False, column_encoding=encodings, data_page_version="2.0")
+
+
 def _grouped(table, marks):
     text = table["income"].map(lambda value: f"{value:,.2f}".translate(str.maketrans(",.", marks)))
     return table.assign(income=text)
@@ -129,6 +165,22 @@ FORMS = {
     ).to_parquet(),
     "parquet singles": lambda t, _: t.astype({"age": "float32", "grade": "category"}).to_parquet(),
     "parquet text": lambda t, _: t.astype(str).to_parquet(),
+    "parquet delta": lambda t, _: _encoded(t, "DELTA_BYTE_ARRAY"),
+    "parquet delta lengths": lambda t, _: _encoded(t, "DELTA_LENGTH_BYTE_ARRAY"),
+    "feather": lambda t, _: _arrow(
+        pa.ipc.new_file, for_r(t), options=pa.ipc.IpcWriteOptions(compression="lz4")
+    ),
+    "arrow stream": lambda t, _: _arrow(pa.ipc.new_stream, t),
+    "json lines": lambda t, _: t.assign(more=[{"a": 1}] * len(t)).to_json(orient="records", lines=True),
+    "json indented": lambda t, _: t.to_json(orient="records", indent=2, force_ascii=False).encode("utf-16"),
+    "rds": lambda t, f: r_data("write_rds", for_r(t), f),
+    "rds as text": lambda t, f: r_data("write_rds", t, f, file_format="ascii", compression=None),
+    "rdata": lambda t, f: r_data("write_rda", {"codes": t[["grade"]], "rows": t}, f, compression="xz"),
+    "bzip2": lambda t, _: bz2.compress(csv(t).encode(), 1),
+    "excel with backslashes": lambda t, _: repacked(
+        workbook(t), lambda n, part: (n.replace("/", "\\"), part)
+    ),
+    "header of two rows": lambda t, _: "age,At entry,,,died\n,income,city,grade,\n" + csv(t, header=False),
     "excel": lambda t, _: workbook(t),
     "excel at B3": lambda t, _: workbook(t, startrow=2, startcol=1),
     "excel text": lambda t, _: workbook(t.astype(str)),

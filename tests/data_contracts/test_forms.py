@@ -3,16 +3,36 @@
 import csv as csv_module
 import gzip
 import io
+from pathlib import Path
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
+import rdata
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from data_contracts.readers import blocks
-from tests.data_contracts.helpers import FORMS, csv, deliver, kept, notes, patients, statistical, workbook
+from data_contracts.readers import blocks, read_file
+from data_contracts.readers.cells import Request
+from data_contracts.study.settings import Reading
+from tests.data_contracts.helpers import (
+    CITIES,
+    FORMS,
+    csv,
+    deliver,
+    kept,
+    notes,
+    patients,
+    r_data,
+    refusal,
+    statistical,
+    with_cell,
+    workbook,
+    write,
+)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -140,6 +160,68 @@ def test_an_old_stata_file_in_a_code_page_is_read(tmp_path):
     pd.testing.assert_frame_equal(kept(deliver(tmp_path, path="old.dta")), patients())
 
 
+@pytest.mark.parametrize("row", [0, 59])
+def test_a_first_or_last_row_of_censored_values_is_data(tmp_path, row):
+    table = with_cell(patients()[["age", "income"]], [row], "age", ">89")
+    table, study = with_cell(table, [row], "income", "low"), {"features": ["age", "income"]}
+    assert "'age' is not a number in 1 of 60" in refusal(deliver(tmp_path, table, study=study, role="target"))
+    recode = {"age": {">89": 90}, "income": {"low": 2.5}}
+    rows = kept(deliver(tmp_path, table, study=study, role="target", recode=recode))
+    assert rows.loc[row].tolist() == [90, 2.5]
+
+
+@pytest.mark.parametrize("path", ["export", "export/**/*.parquet"])
+def test_parquet_in_parts_takes_columns_from_its_folders(tmp_path, path):
+    patients().to_parquet(tmp_path / "export", partition_cols=["city", "grade"])
+    write(tmp_path / "export" / "city=none" / "empty.parquet", patients(0).to_parquet())
+    write(tmp_path / "export" / "_SUCCESS", "")
+    delivery = deliver(tmp_path, path=path)
+    found, sent = (t.sort_values("income", ignore_index=True) for t in (kept(delivery), patients()))
+    pd.testing.assert_frame_equal(found, sent)
+    assert "1 file without rows" in notes(delivery)
+
+
+def test_spss_portable_is_read(tmp_path):
+    table = patients()[["age", "died"]]
+    delivery = deliver(tmp_path, statistical("write_por", table, tmp_path), study={"features": ["age"]})
+    pd.testing.assert_frame_equal(kept(delivery), table)
+
+
+@pytest.mark.parametrize("form", ["xdr__version_3.rds", "xdr__version_2.rda", "ascii__version_3.rda"])
+def test_a_data_frame_that_r_itself_wrote_is_read_with_its_gaps(form):
+    path = next(Path(str(rdata.TESTDATA_PATH)).rglob(f"test_dataframe_dtypes_with_na__{form}"))
+    table = read_file(path, Request(("int", "float", "string", "bool"), Reading()))
+    assert [column.cells() for column in table.columns.values()] == [
+        [10, 20, 30, ""],
+        [1.1, 2.2, 3.3, ""],
+        ["x", "y", "z", ""],
+        ["True", "False", "True", ""],
+    ]
+
+
+def test_of_two_data_frames_sheet_names_one(tmp_path):
+    content = r_data("write_rda", {"old": patients(seed=1), "new": patients()}, tmp_path)
+    assert "data frames 'old', 'new'" in refusal(deliver(tmp_path, content))
+    pd.testing.assert_frame_equal(kept(deliver(tmp_path, content, sheet="new")), patients())
+
+
+def test_a_sas_format_with_a_width_keeps_its_labels(tmp_path, monkeypatch):
+    """No library writes SAS's own files, so SPSS stands in for the table and its catalog."""
+
+    def read_table(file, **options):
+        frame, metadata = pyreadstat.read_sav(io.BytesIO(file.read()[16:]), **options)
+        metadata.variable_to_label = {"city": "TOWN8."}
+        return frame, metadata
+
+    catalog = SimpleNamespace(value_labels={"TOWN": dict(enumerate(CITIES))})
+    monkeypatch.setattr(pyreadstat, "read_sas7bdat", read_table)
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, catalog))
+    coded = statistical("write_sav", patients().assign(city=patients()["city"].map(CITIES.index)), tmp_path)
+    write(tmp_path / "formats.sas7bcat", "catalog")
+    delivery = deliver(tmp_path, bytes(12) + b"\xc2\xea\x81\x60" + coded, path="a.sas7bdat")
+    pd.testing.assert_frame_equal(kept(delivery), patients())
+
+
 WORDS = ["None", "NA", "naïve", "a,b", "x;y", 'say "no"', "p|q", "two words", "=1+1", "Total", "Müller"]
 
 
@@ -220,7 +302,7 @@ def test_every_form_gives_the_same_attributions(tmp_path, fushap):
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import OneHotEncoder
 
-    from tests.data_contracts.helpers import write, write_study
+    from tests.data_contracts.helpers import write_study
 
     table = patients(80)
     model = make_pipeline(

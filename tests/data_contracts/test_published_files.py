@@ -31,7 +31,7 @@ def test_a_file_has_the_numbers_of_its_twin(tmp_path, data_folder, name, twin):
     expected = pd.read_csv(data_folder / "formats" / twin, na_values="#NULL!").select_dtypes("number")
     features = {column: {"nullable": True} for column in expected}
     table = kept(read(tmp_path, data_folder / "formats" / name, features))
-    np.testing.assert_allclose(table, expected, rtol=1e-9, atol=0)
+    np.testing.assert_allclose(table, expected.dropna(how="all"), rtol=1e-9, atol=0)
 
 
 @pytest.mark.parametrize("name", ["missing_test.sas7bdat", "missing_test.dta"])
@@ -56,7 +56,7 @@ def test_a_catalog_beside_a_sas_file_gives_its_labels(tmp_path, data_folder, mon
     write(tmp_path / "formats.sas7bcat", "catalog")
     name = pyreadstat.read_sas7bdat(path, metadataonly=True)[1].variable_to_label["mylabl"]
     catalog = SimpleNamespace(value_labels={name: {1.0: "Male", 2.0: "Female"}})
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda file: (None, catalog))
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda file, encoding: (None, catalog))
     delivery = read(tmp_path, path, {"mylabl": {"values": ["Female", "Male"]}})
     assert set(kept(delivery)["mylabl"]) == {"Female", "Male"}
     assert delivery.report.files == ("formats.sas7bcat", "sample.sas7bdat")

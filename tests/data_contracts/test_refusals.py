@@ -2,21 +2,35 @@
 
 import errno
 import gzip
-import io
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from data_contracts import limits
-from tests.data_contracts.helpers import FORMS, csv, deliver, kept, patients, refusal, workbook, write, zipped
+from data_contracts.errors import UnreadableError
+from data_contracts.readers import read_file
+from data_contracts.readers.cells import Request
+from data_contracts.study.settings import Reading
+from tests.data_contracts.helpers import (
+    FORMS,
+    csv,
+    deliver,
+    kept,
+    patients,
+    refusal,
+    with_cell,
+    workbook,
+    write,
+    zipped,
+)
 
 LINES = csv(patients()).splitlines(keepends=True)
-BINARY = ["gzip", "zip", "parquet", "excel", "spss", "stata", "sas transport"]
+BINARY = ["gzip", "zip", "parquet", "feather", "rds", "excel", "spss", "stata", "sas transport"]
 
 
 def with_line(number, line):
@@ -44,7 +58,15 @@ def with_line(number, line):
         ("".join(LINES).encode() + bytes(4096), "zero bytes"),
         ("".join(LINES).encode("utf-16")[:-1], "not utf-16 text throughout"),
         (b"%PDF-1.7", "a PDF document"),
-        (patients().to_json(orient="records"), "JSON"),
+        (patients().to_json(), "JSON, but not a list of records"),
+        (patients().to_json(orient="records", lines=True)[:-9], "not valid JSON, at line 60"),
+        (b"\xef\xbb\xbf\n<html><table>", "a web page"),
+        (b"\0\1\0\0Standard ACE DB\0", "an Access database"),
+        (zipped(**{"word/document.xml": "x", "a.xml": "y"}), "a Word document"),
+        (b"PARE\x15\0" + bytes(99), "is encrypted"),
+        (b"\xd0\xcf\x11\xe0" + bytes(508) + "EncryptedPackage".encode("utf-16-le"), "has a password"),
+        (zipped(**{"content.xml": "x", "META-INF/manifest.xml": "<encryption-data/>"}), "has a password"),
+        (with_line(61, "x" * 6_000_000 + "\n") + LINES[1] * 200, "a line is longer"),
         (zipped(**{"a.csv": "x", "b.csv": "y"}), "holds 2 files"),
         (gzip.compress(gzip.compress(b"a", mtime=0), mtime=0), "an archive inside an archive"),
         (patients().assign(age=[[1]] * 60).to_parquet(), "'age' holds lists"),
@@ -84,6 +106,32 @@ def test_stray_quotes_do_not_swallow_the_rows_between_them(tmp_path):
     assert "a quote opens in row 10" in refusal(deliver(tmp_path, "".join(lines)))
 
 
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize(("rows", "cells"), [([8, 9], '"'), ([8, 30], '"'), ([8, 12], ['"big', 'small"'])])
+def test_quotes_that_pair_up_do_not_swallow_rows_either(tmp_path, separator, rows, cells):
+    table = with_cell(patients().assign(comment="fine"), rows, "comment", cells)
+    assert "a quote in row 10" in refusal(deliver(tmp_path, csv(table, sep=separator, quoting=3)))
+
+
+def test_a_comment_of_several_lines_with_commas_is_one_cell(tmp_path):
+    table = patients().assign(comment="seen\nfever, cough, rash, pain, thirst, chills, nausea")
+    assert len(kept(deliver(tmp_path, table))) == 60
+
+
+@pytest.mark.parametrize("form", ["plain", "excel", "json lines", "rds as text", "feather", "parquet"])
+def test_random_bytes_after_a_formats_start_give_a_table_or_a_refusal(tmp_path, form):
+    content, rng = FORMS[form](patients(), tmp_path), np.random.default_rng(0)
+    content = content.encode() if isinstance(content, str) else content
+    request = Request(("age", "city", "died"), Reading())
+    for turn in range(60):
+        noise = (
+            rng.bytes(300) if turn % 2 else rng.choice(list(b'",;\n\r 1.a{}:'), 300).astype("u1").tobytes()
+        )
+        with suppress(UnreadableError):
+            table = read_file(write(tmp_path / "a", content[: rng.integers(200)] + noise), request)
+            assert all(len(column) == len(table.rows) for column in table.columns.values())
+
+
 def test_decimal_commas_outside_quotes_do_not_shift_the_columns(tmp_path):
     text = "id,age,died\n" + "".join(f"{row},50,5,1\n" for row in range(1, 20))
     assert "ragged" in refusal(deliver(tmp_path, text, study={"features": ["age"]}))
@@ -106,6 +154,7 @@ def test_an_absent_file_or_a_folder_is_a_problem(tmp_path):
     text = refusal(deliver(tmp_path, path=["data/a.csv", "data/b*.csv", "data"]))
     assert "turin (data/b*.csv): there is no such file" in text
     assert "turin (data): this is a folder" in text
+    assert '"data/*.csv"' in text
 
 
 def test_a_failing_disk_is_no_broken_contract(tmp_path, monkeypatch):
@@ -129,13 +178,6 @@ def test_a_long_text_in_every_row_of_parquet_is_refused(tmp_path):
     assert "limit of 2 GB" in refusal(deliver(tmp_path))
 
 
-def test_a_far_cell_in_a_small_workbook_is_refused(tmp_path):
-    book, buffer = openpyxl.load_workbook(io.BytesIO(workbook(patients()))), io.BytesIO()
-    book.active["XFD1048576"] = 1
-    book.save(buffer)
-    assert "1,048,576 rows and 16,384 columns" in refusal(deliver(tmp_path, buffer.getvalue()))
-
-
 def test_too_many_columns_or_too_long_a_line_is_refused(tmp_path):
     assert "20,000 columns" in refusal(deliver(tmp_path, "age" + ",x" * limits.COLUMNS + "\n"))
     assert "a line is longer" in refusal(deliver(tmp_path, "a" * (limits.LINE_CHARACTERS + 1)))
@@ -152,7 +194,14 @@ def test_a_file_past_a_limit_is_refused(tmp_path, monkeypatch, form, limit, expe
 
 def test_the_docs_state_the_limits():
     page = (Path(__file__).parents[2] / "docs" / "files.md").read_text(encoding="utf-8")
-    counts = (limits.COLUMNS, limits.ROWS, limits.CELLS, limits.SHEET_CELLS, limits.STUDY_VALUES)
+    counts = (
+        limits.COLUMNS,
+        limits.ROWS,
+        limits.CELLS,
+        limits.SHEET_CELLS,
+        limits.SPARSE_CELLS,
+        limits.STUDY_VALUES,
+    )
     sizes = (
         f"{limits.FILE_BYTES // 2**30} GB",
         f"{limits.COMPRESSION} times",
