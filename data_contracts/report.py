@@ -1,6 +1,8 @@
 """What validating a site found. It holds counts and row numbers, never a row's value."""
 
-from typing import Literal
+from collections.abc import Sequence
+from itertools import takewhile
+from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict
 
@@ -70,3 +72,9 @@ class SiteReport(_Record):
     @property
     def passed(self) -> bool:
         return not self.problems
+
+    def with_ignored(self, ignored: Sequence[Note]) -> Self:
+        """The report with another count of the rows and columns around the site's own."""
+        others = [note for note in self.notes if note.kind != "ignored" or note.column]
+        first = list(takewhile(lambda note: note.file and not note.column, others))  # the files' formats
+        return self.model_copy(update={"notes": (*first, *ignored, *others[len(first) :])})

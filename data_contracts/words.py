@@ -53,6 +53,10 @@ def first_rows(rows: Sequence[int]) -> str:
     return f"(first: {', '.join(str(row) for row in rows[:FIRST_ROWS])})"
 
 
+def without_first_rows(text: str) -> str:
+    return re.sub(r" \(first: [\d, ]+\)", "", text)
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from data_contracts.checks.across_sites import compare_sites
 from data_contracts.checks.discover import default_features
+from data_contracts.checks.reading import Reader
 from data_contracts.checks.validation import validate_site
 from data_contracts.errors import StudyError
 from data_contracts.study import LossFunction, Study, with_features
@@ -51,9 +52,11 @@ def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[st
     model, loss = _load(study)
     if not study.features:
         study = with_features(study, default_features(study, model_features(model)))
-    deliveries = {site: validate_site(study, site) for site in study.sites}
-    warnings = [warning for delivery in deliveries.values() for warning in delivery.report.warnings]
-    broken = [delivery.report for delivery in deliveries.values() if not delivery.report.passed]
+    reader = Reader(study)
+    deliveries = {site: validate_site(study, site, reader=reader) for site in study.sites}
+    reports = [delivery.report for delivery in deliveries.values()]
+    warnings = list(dict.fromkeys(warning for report in reports for warning in report.warnings))
+    broken = [report for report in reports if not report.passed]
     problems = tuple(problem for report in broken for problem in problems_of(report))
     if any(study.on_contract_failure == "fail" or report.role != "partial" for report in broken):
         return Comparison((), tuple(warnings), problems)
@@ -62,7 +65,7 @@ def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[st
         f"{p.site} is left out, because its delivery breaks its contract: {p.message}" for p in problems
     ]
     sound = {site: delivery for site, delivery in deliveries.items() if delivery.report.passed}
-    warnings += compare_sites(study, {site: delivery.table for site, delivery in sound.items()})
+    warnings += compare_sites(study, {site: delivery.table for site, delivery in sound.items()}, reports)
     sites = [Validated(d.table, d.report.dropped_rows).site(study, name) for name, d in sound.items()]
     scores: dict[str, Any] = {}
     attempts = []

@@ -1,6 +1,7 @@
 """One step at one site, and its key. Imports no pandas, for `fushap status`."""
 
 import threading
+import uuid
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields, replace
@@ -31,6 +32,7 @@ class Setting:
     Attributes:
         model: the model's copy, and `loss` that of a loss function.
         stored_only: load functions from their copies, as an audit must, and not from beside the study.
+        token: tells this run from the others that a Dask worker has served.
     """
 
     study: Study
@@ -38,6 +40,7 @@ class Setting:
     model: StoredModel | None = None
     loss: StoredModel | None = None
     stored_only: bool = False
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
 @dataclass(frozen=True)
@@ -136,6 +139,16 @@ def hash_delivery(study: Study, site: str) -> str:
         return None
 
     return hash_json([(relative_name(study, file), content(file)) for file in site_files(study, site)])
+
+
+def stamps(study: Study, site: str) -> dict[Path, tuple[int, ...]]:
+    """What the file system says of the site's files, the time of writing first."""
+    found: dict[Path, tuple[int, ...]] = {}
+    for file in site_files(study, site):
+        with suppress(FileNotFoundError):
+            stat = file.stat()
+            found[file] = (stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size, stat.st_ino)
+    return found
 
 
 def roles_of(study: Study) -> dict[str, Role]:

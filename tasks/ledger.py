@@ -95,7 +95,7 @@ class Ledger:
             warnings=(
                 *left_out,
                 *overdue(study, delivered, self.started),
-                *(warning for report in reports for warning in report.warnings),
+                *dict.fromkeys(warning for report in reports for warning in report.warnings),
             ),
             problems=self.problems,
             previous=self.previous.run_id if self.previous else None,

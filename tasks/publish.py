@@ -37,7 +37,8 @@ def publish(ledger: Ledger, job: Job) -> Outcome:
     start, store, study = time.perf_counter(), job.setting.store, job.setting.study
     result = compute(job)
     tables = {site: read_table(job, site).table for site in sorted(result.sites.index)}
-    manifest = _with_result(ledger.manifest("published"), result, compare_sites(study, tables))
+    reports = [outcome.report for outcome in ledger.outcomes.values() if outcome.report]
+    manifest = _with_result(ledger.manifest("published"), result, compare_sites(study, tables, reports))
     with store.staging() as draft:
         previous = store.runs / ledger.previous.run_id if ledger.previous else None
         write_run_files(draft, result, _with_step(manifest, job.record("computed")), previous)

@@ -1,12 +1,13 @@
 """The step `validate`: from a site's files to its validated table, with its suite and results beside it."""
 
 import json
-from pathlib import Path
 
 from data_contracts.report import SiteReport
-from data_contracts.study import Study, contract_settings, site_files
-from tasks.job import Job, hash_delivery
+from data_contracts.study import Study, contract_settings
+from data_contracts.words import without_first_rows
+from tasks.job import Job, hash_delivery, stamps
 from tasks.outcome import Outcome, PassingError
+from tasks.shared_files import CHANGED, SharedFiles, shared_files
 from tasks.store.folder import Artifact, Content
 from tasks.store.hashes import hash_json
 from tasks.store.manifest import Problem
@@ -16,26 +17,32 @@ REPORT = "report.json"
 
 def validate(job: Job) -> Outcome:
     study, store, site = job.setting.study, job.setting.store, str(job.site)
-    before = _stamps(study, site)
-    job = keyed_by_delivery(job)
+    before, shared = stamps(study, site), shared_files(job)
+    job = _keyed(job, shared)
+    if shared:
+        shared.remember(job)
     if artifact := job.find():
-        return Outcome(job.record("cached", artifact), report=_stored_report(job, artifact))
+        report = _stored_report(job, artifact)
+        report = report.with_ignored(shared.own_rows(job).ignored) if shared else report
+        return Outcome(job.record("cached", artifact), report=report)
     with job.importing():
         import pandas as pd
 
         from data_contracts.checks.suite import warm_up
-        from data_contracts.checks.validation import validate_site
+        from data_contracts.checks.validation import validate_site, validate_source
         from tasks.inputs import Validated
         from tasks.store import codec
 
         warm_up()
-    delivery = validate_site(study, site)
+    delivery = validate_source(shared.source(job)) if shared else validate_site(study, site)
     # The key must be that of the bytes which were read. A coarse clock alone could miss a change.
-    if _stamps(study, site) != before or hash_delivery(study, site) != job.inputs["files"]:
-        raise PassingError("its file changed while it was read. Let the delivery finish, and run again.")
+    if not shared and (stamps(study, site) != before or hash_delivery(study, site) != job.inputs["files"]):
+        raise PassingError(CHANGED)
     report = delivery.report
     if not report.passed:
         return Outcome(job.record("failed"), problems_of(report), report)
+    if shared:  # this report is kept while other sites' rows come and go, which moves this site's
+        report = report.model_copy(update={"warnings": tuple(map(without_first_rows, report.warnings))})
 
     files = codec.encode(Validated(delivery.table, report.dropped_rows))
     numbers = codec.encode_frame(pd.DataFrame({"row": delivery.row_numbers}))
@@ -47,13 +54,18 @@ def validate(job: Job) -> Outcome:
 
 
 def keyed_by_delivery(job: Job) -> Job:
+    return _keyed(job, shared_files(job))
+
+
+def _keyed(job: Job, shared: SharedFiles | None) -> Job:
     study, site = job.setting.study, str(job.site)
-    return job.hashing(files=hash_delivery(study, site), contract=hash_json(contract_settings(study, site)))
+    files = shared.own_rows(job).sha256 if shared else hash_delivery(study, site)
+    return job.hashing(files=files, contract=hash_json(contract_settings(study, site)))
 
 
 def last_written(study: Study, site: str) -> float | None:
     """When the newest of the site's files was written."""
-    return max((stamp[0] / 1e9 for stamp in _stamps(study, site).values()), default=None)
+    return max((stamp[0] / 1e9 for stamp in stamps(study, site).values()), default=None)
 
 
 def problems_of(report: SiteReport) -> tuple[Problem, ...]:
@@ -61,17 +73,6 @@ def problems_of(report: SiteReport) -> tuple[Problem, ...]:
         Problem(message=p.text(), step="validate", site=p.site, column=p.column, count=p.count, rows=p.rows)
         for p in report.problems
     )
-
-
-def _stamps(study: Study, site: str) -> dict[Path, tuple[int, ...]]:
-    stamps: dict[Path, tuple[int, ...]] = {}
-    for file in site_files(study, site):
-        try:
-            stat = file.stat()
-        except FileNotFoundError:
-            continue
-        stamps[file] = (stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size, stat.st_ino)
-    return stamps
 
 
 def _stored_report(job: Job, artifact: Artifact) -> SiteReport:

@@ -21,7 +21,7 @@ from data_contracts.study.contract import Contract, contract_for
 from data_contracts.study.loading import matching_files, relative_name, sharing, site_files
 from data_contracts.study.matching import Value
 from data_contracts.study.settings import Reading, Study
-from data_contracts.words import counted, fold, listed
+from data_contracts.words import counted, fold, listed, without_first_rows
 
 _CATALOG = ".sas7bcat"
 _OF_THE_FILE = ("sheet", "columns", "rename", "encoding", "separator")  # the rest apply to rows once read
@@ -42,7 +42,8 @@ class Source:
 
     def digest(self) -> str:
         """A hash of all that validation reads, but for `ignored` and the rows' places in the file."""
-        digest = hashlib.sha256(repr((self.files, self.problems, self.warnings, self.day_orders)).encode())
+        warnings = list(map(without_first_rows, self.warnings))
+        digest = hashlib.sha256(repr((self.files, self.problems, warnings, self.day_orders)).encode())
         for part in self.parts:
             table = part.table
             digest.update(repr((part.name, table.notes, table.separator, len(table.rows))).encode())

@@ -122,7 +122,7 @@ class _Validation:
         cautions = Cautions(self.problems, self.terms, self.columns)
         warnings = (*report.warnings, *self.doubts, *cautions.all(), *self.problems.blank_rows(self.gaps))
         remarks = {"warnings": warnings, "notes": tuple(self._notes()), "labels": cautions.labels()}
-        report = report.model_copy(update={**counts, **found, **remarks})
+        report = report.model_copy(update={**counts, **found, **remarks}).with_ignored(self.ignored)
         numbers = np.concatenate([part.table.rows for part in self.parts])[kept]
         if problems:
             return Delivery(None, numbers, suite_json, results, report)
@@ -215,9 +215,7 @@ class _Validation:
 
     def _notes(self) -> Iterable[Note]:
         notes = [note.model_copy(update={"file": p.name}) for p in self.parts for note in p.table.notes]
-        yield from (note for note in notes if note.column is None)
-        yield from self.ignored
-        yield from (note for note in notes if note.column is not None)
+        yield from sorted(notes, key=lambda note: note.column is not None)
         for name, mask in self.strays.items():
             if count := int(mask.sum()):
                 message = f"'{name}': {counted(count, 'stray value')} in the missing block"

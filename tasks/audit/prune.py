@@ -20,13 +20,14 @@ from tasks.audit.erasures import Erasure, holding_rows, read_erasures, write_era
 from tasks.errors import PipelineError, UsageError
 from tasks.execute import CHUNKS
 from tasks.model.copies import MODEL, copy_of
+from tasks.shared_files import SHARED
 from tasks.store.folder import ARTIFACT, LATEST, Store
 from tasks.store.manifest import MANIFEST, Manifest, StepRecord
 from tasks.validate import REPORT
 
 _STAGING = ".staging"
 # The validated tables go last: they are what tells whose rows an interrupted prune has left.
-_SHELVES = (_STAGING, CHUNKS, MODEL, *reversed(STEPS))
+_SHELVES = (_STAGING, CHUNKS, SHARED, MODEL, *reversed(STEPS))
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,8 @@ def with_features(setting: Setting, latest: Manifest | None) -> tuple[Setting, s
     study = setting.study
     if study.features:
         return setting, None
-    files = [hash_delivery(study, site) for site in study.sites_with("complete")]
+    by_paths = {study.paths_at(site): site for site in study.sites_with("complete")}
+    files = [hash_delivery(study, site) for site in by_paths.values()]
     code = [hash_code("validate"), hash_code("row_scores")]
     origin = hash_json([setting.model and setting.model.sha256, files, code, study.model_dump(mode="json")])
     if latest is not None and latest.features_from == origin:
