@@ -12,6 +12,7 @@ from fushap_lib.result import Result
 from fushap_lib.schema import Schema
 from fushap_lib.scoring import model_features
 from fushap_lib.site import Site, make_site
+from fushap_lib.tables import column_labels
 
 
 def estimate(
@@ -79,7 +80,7 @@ def estimate(
     tables = name_tables(complete=complete, partial=partial, target=target)
     reference = tables[min(name for name, (role, _) in tables.items() if role == "complete")][1]
     schema = infer_schema(
-        model_features(model, getattr(reference, "columns", ())),
+        model_features(model, column_labels(reference)),
         reference,
         outcome=outcome,
         features=features,

@@ -1,7 +1,7 @@
 """From the tables that a caller passes to a schema and sites."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -9,13 +9,14 @@ from fushap_lib.errors import DataError, OptionError
 from fushap_lib.options import Role, suggestion
 from fushap_lib.schema import Schema
 from fushap_lib.site import is_category
+from fushap_lib.tables import Given, is_table, name_of, time_kind
 
 Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 
 
 def infer_schema(
     model_names: Sequence[str] | None,
-    table: pd.DataFrame,
+    table: Any,
     *,
     outcome: str,
     features: Sequence[str] | None = None,
@@ -24,23 +25,29 @@ def infer_schema(
     cluster: str | None = None,
 ) -> Schema:
     """The features asked for, else the model's own, else the table's; each of its column's type."""
-    if not isinstance(table, pd.DataFrame):
-        raise DataError(f"Expected a pandas DataFrame, not {type(table).__name__}.")
+    given = Given.of(table, "The complete table")
+    table, outcome, cluster = given.frame, name_of(outcome), name_of(cluster)
     if isinstance(features, str):
         raise OptionError("'features' must be a list of names.")
     if features is None:
         features = model_names or [column for column in table.columns if column not in (outcome, cluster)]
+    features = list(map(name_of, features))
     if not all(isinstance(name, str) for name in features):
-        raise DataError("Features are matched by name, so their columns need names that are text.")
+        raise DataError("Features are matched by name, so their columns need names that are text or numbers.")
     if outcome not in table:
         hint = suggestion(outcome, [str(column) for column in table.columns])
         raise DataError(f"The complete table has no column '{outcome}' for the outcome.{hint}")
-    if outcome in list(features):
+    if outcome in features:
         raise OptionError(f"'{outcome}' is both the outcome and a feature. Take it out of the features.")
     names = tuple(features)
     categories = frozenset(name for name, column in table.items() if name in names and is_category(column))
-    may_be_null = frozenset([nullable] if isinstance(nullable, str) else nullable)
-    return Schema(names, categories, may_be_null, dict(groups or {}))
+    times = {name: kind for name, column in table.items() if name in names and (kind := time_kind(column))}
+    may_be_null = frozenset(map(name_of, [nullable] if isinstance(nullable, str) else nullable))
+    members = {
+        name_of(group): columns if isinstance(columns, str) else list(map(name_of, columns))
+        for group, columns in (groups or {}).items()
+    }
+    return Schema(names, categories, may_be_null, members, times, given)
 
 
 def name_tables(**by_role: Tables | None) -> dict[str, tuple[Role, pd.DataFrame]]:
@@ -49,7 +56,7 @@ def name_tables(**by_role: Tables | None) -> dict[str, tuple[Role, pd.DataFrame]
     roles: tuple[Role, ...] = ("complete", "partial", "target")
     for role in roles:
         given = by_role[role]
-        tables = {role: given} if isinstance(given, pd.DataFrame) else {} if given is None else given
+        tables = {role: given} if is_table(given) else {} if given is None else given
         if not isinstance(tables, Mapping):
             raise DataError(
                 f"'{role}' must be a DataFrame or a dict of them by name, not {type(given).__name__}."

@@ -4,9 +4,13 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from fushap_lib.errors import OptionError
 from fushap_lib.options import suggestion
+
+if TYPE_CHECKING:
+    from fushap_lib.tables import Given
 
 
 @dataclass(frozen=True)
@@ -15,12 +19,18 @@ class Schema:
 
     It holds no category's levels: a step learns those from the rows that it reads, so that one site's
     levels cannot change another site's numbers.
+
+    Attributes:
+        times: the features that are a "date" or a "duration". The steps hold them as numbers.
+        given: a caller's own table. Only scoring reads it, to call the model as its user does.
     """
 
     features: tuple[str, ...]
     categories: frozenset[str] = frozenset()
     nullable: frozenset[str] = frozenset()
     groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    times: Mapping[str, str] = field(default_factory=dict)
+    given: "Given | None" = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not self.features:

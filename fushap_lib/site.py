@@ -11,6 +11,7 @@ from fushap_lib.errors import DataError, OptionError
 from fushap_lib.mean import Sample
 from fushap_lib.options import Role
 from fushap_lib.schema import Schema
+from fushap_lib.tables import as_frame, as_numbers, name_of, time_kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,8 @@ class Site:
 
 def is_category(column: pd.Series) -> bool:
     """Whether a column's type makes it a category: text, booleans or a pandas category."""
+    if time_kind(column):
+        return False
     if pd.api.types.is_object_dtype(column):
         return pd.api.types.infer_dtype(column) not in (
             "floating",
@@ -67,8 +70,7 @@ def make_site(
 
     `dropped_rows` counts the rows that were dropped before the table got here.
     """
-    if not isinstance(table, pd.DataFrame):
-        raise DataError(f"{name}: expected a pandas DataFrame, not {type(table).__name__}.")
+    table, outcome, cluster = as_frame(table, name), name_of(outcome), name_of(cluster)
     extras = ([] if role == "target" else [outcome]) + ([] if cluster is None else [cluster])
     _check_columns(name, table, [*([] if role == "partial" else schema.features), *extras], schema)
     recorded = _recorded(table, schema) if role == "partial" else list(schema.features)
@@ -76,18 +78,17 @@ def make_site(
     gaps = {c: pd.isna(columns[c].array) for c in columns if c in extras or c not in schema.nullable}
     usable = ~np.any([np.zeros(len(table), dtype=bool), *gaps.values()], axis=0)
     if not usable.any():
-        cause = "it is empty"
+        cause = "it is empty."
         if len(table):
             worst = max(gaps, key=lambda column: gaps[column].sum())
-            cause = f"'{worst}' has gaps in {gaps[worst].sum():,} rows"
-        raise DataError(
-            f"{name}: no row is usable: {cause}. If the model takes gaps, declare them 'nullable'."
-        )
+            cause = f"'{worst}' has gaps in {gaps[worst].sum():,} rows."
+            cause += "" if worst in extras else " If the model takes gaps, declare them 'nullable'."
+        raise DataError(f"{name}: no row is usable: {cause}")
     index = pd.RangeIndex(usable.sum())
     kept = {c: (column if len(index) == len(table) else column[usable]) for c, column in columns.items()}
     for column in kept.values():
         column.index = index  # of our own Series, not of the caller's table
-    features = {c: kept[c] if c in schema.categories else _numbers(name, kept[c]) for c in recorded}
+    features = {c: kept[c] if c in schema.categories else _numbers(name, kept[c], schema) for c in recorded}
     return Site(
         name,
         role,
@@ -166,14 +167,16 @@ def _recorded(table: pd.DataFrame, schema: Schema) -> list[str]:
     return [column for column in schema.features if column in whole]
 
 
-def _numbers(name: str, column: pd.Series) -> pd.Series:
-    if column.dtype != np.float64:
-        if is_category(column) and not pd.api.types.is_bool_dtype(column) and column.notna().any():
+def _numbers(name: str, column: pd.Series, schema: Schema) -> pd.Series:
+    time = schema.times.get(str(column.name))
+    if column.dtype != np.float64 or time:
+        words = is_category(column) and not pd.api.types.is_bool_dtype(column)
+        if (words or time_kind(column) != time) and column.notna().any():
             raise DataError(
-                f"{name}: '{column.name}' is a number in this study, but its type here is {column.dtype}. "
-                "Give it the same type at every site."
+                f"{name}: '{column.name}' is a {time or 'number'} in this study, but its type here is "
+                f"{column.dtype}. Give it the same type at every site."
             )
-        column = (pd.to_numeric(column) if column.dtype == object else column).astype("float64")
+        column = as_numbers(column)
     if infinite := int(np.isinf(column.to_numpy()).sum()):
         raise DataError(f"{name}: '{column.name}' is infinite in {infinite:,} rows. Mend or drop them.")
     return column
@@ -184,7 +187,9 @@ def _alignment_set(
 ) -> tuple[str, ...]:
     if isinstance(align_on, str):
         raise OptionError(f"{name}: 'align_on' must be a list of features.")
-    columns = sorted({column for player in align_on for column in schema.players.get(player, (player,))})
+    columns = sorted(
+        {column for player in map(name_of, align_on) for column in schema.players.get(player, (player,))}
+    )
     schema.check_names(f"{name}: 'align_on'", columns)
     if lacking := [column for column in columns if column not in recorded]:
         raise OptionError(f"{name}: 'align_on' names '{lacking[0]}', which is in the site's missing block.")
