@@ -15,6 +15,7 @@ from fushap_lib.result import SageResult
 from fushap_lib.scoring import Scorer, make_scorer, model_features
 from fushap_lib.seeds import generator
 from fushap_lib.site import make_site
+from fushap_lib.tables import column_labels
 from fushap_lib.threads import one_blas_thread
 
 _PILOT_EFFORT = 600  # over all rows
@@ -67,11 +68,13 @@ def sage_values(
     options = Options(
         seed=seed, loss=loss, classes=classes, removal=removal, coalitions=coalitions, exact=exact
     )
-    names = model_features(model, getattr(data, "columns", ()))
+    names = model_features(model, column_labels(data))
     schema = infer_schema(names, data, outcome=outcome, features=features, groups=groups, nullable=nullable)
     site = make_site("data", "complete", data, schema, outcome=outcome)
     others = [] if background is None else [make_site("background", "target", background, schema, outcome="")]
-    scorer = make_scorer(model, (others or [site])[0].features, schema, options, rows=site.rows)
+    scorer = make_scorer(
+        model, (others or [site])[0].features, schema, options, rows=site.rows, outcome=site.outcome
+    )
     outcomes = scorer.encode(site.outcome, site.name)
     scores = _row_scores(scorer, site.features, outcomes, generator(seed, "sage_values"))
 

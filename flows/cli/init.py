@@ -136,12 +136,12 @@ def _model_facts(given: str, trusted: bool, folder: Path) -> ModelFacts:
         raise UsageError(str(error)) from None
     levels = {}
     with suppress(ModelError):  # the files then tell which features are categories
-        levels = adapter.levels(names, frozenset()) if names else {}
+        levels = adapter.levels(names, {}) if names else {}
     return ModelFacts(
         model,
         runs_code=trusted,
         features=[name for name in names if name not in unread],
         levels={name: known.values for name, known in levels.items()},
-        classes=[plain(label) for label in getattr(adapter.model, "classes_", ())],
-        lost_spaces=not adapter.steps()[0].keeps_spaces,
+        classes=[plain(label) for label in adapter.classes()],
+        lost_spaces=any("_" in name for name in names),
     )

@@ -47,6 +47,7 @@ def make_scorer(
     *,
     absent: Sequence[str] = (),
     rows: int | None = None,
+    outcome: pd.Series | None = None,
 ) -> Scorer:
     """The scorer for a model. The same arguments give the same scorer in any process.
 
@@ -54,10 +55,13 @@ def make_scorer(
         background: the rows that stand in for absent features.
         absent: players that are removed from every coalition, the full one too, and score 0.
         rows: about how many rows will be scored in all, which decides the quickest path.
+        outcome: a complete site's, which helps to tell what the model's outputs mean.
     """
     if not len(background):
         raise DataError("The background has no rows. Give at least one.")
-    choice = _Choice(model, background, schema, options, absent, rows)
+    choice = _Choice(
+        Model(model, background, schema, options, outcome), background, schema, options, absent, rows
+    )
     path = choice.path()
     if path.background_rows < len(background):
         choice.notes.append(
@@ -83,7 +87,7 @@ class _Choice:
 
     def __init__(
         self,
-        model: Any,
+        model: Model,
         background: pd.DataFrame,
         schema: Schema,
         options: Options,
@@ -94,7 +98,7 @@ class _Choice:
         self.announced, self.rows = rows, rows or _USUAL_ROWS
         self.notes: list[str] = []
         self.price: Price | None = None
-        self.model = Model(model, background, schema, options)
+        self.model = model
         active = [columns for name, columns in schema.players.items() if name not in absent]
         owner_of = {column: place for place, columns in enumerate(active) for column in columns}
         self.owners = np.array([owner_of.get(name, -1) for name in self.model.columns.names], dtype=np.int64)
@@ -105,7 +109,7 @@ class _Choice:
         self.expected = self.model.predict(self.mixtures)
         self.loss = make_loss(options.loss, self.model.classes is not None, self.expected.mean(axis=0))
         self.call_seconds = _CALL_SECONDS
-        if not self.model.adapter.kind:
+        if model.adapter.reads_types():  # and so may run code of the user's
             self.notes += check_row_by_row(self.model.predict, self.mixtures, self.expected)
         self.cut = self._checked_cut()
 

@@ -1,6 +1,7 @@
 """Tables as matrices of numbers, in which rows can be mixed, and back as the model wants them."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -12,7 +13,7 @@ from fushap_lib.arrays import FloatArray
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.labels import as_number, plain, positions, spelling
 
-Form = Literal["category", "plain", "number"]
+Form = Literal["category", "plain", "label", "number"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +21,10 @@ class Levels:
     """A category's levels. A row's code is the position of its level, or NaN for a gap.
 
     Attributes:
-        form: how the model takes them: as a pandas category, as plain values, or as numbers.
+        form: how the model takes them: as a pandas category, as plain values, as labels (plain values, of
+            which 2.0 is 2), or as numbers.
         trained: how many of the first levels the model is known to have seen in training.
-        gap: what stands for a gap among plain values.
+        gap: what stands for a gap among plain values, and `dtype` their type, if it is not the obvious one.
     """
 
     name: str
@@ -31,12 +33,19 @@ class Levels:
     trained: int = 0
     ordered: bool = False
     gap: float | None = np.nan
+    dtype: Any = None
+    doubt: str = ""
 
     @classmethod
     def learned(cls, name: str, levels: Sequence[Any], form: Form) -> Self:
         """From a model's own list, in which a gap may be a level."""
         known = tuple(plain(level) for level in levels if not pd.isna(level))
         return cls(name, known, form, len(known), gap=None if any(x is None for x in levels) else np.nan)
+
+    @property
+    def from_model(self) -> bool:
+        """Whether the model said how it takes them."""
+        return self.trained > 0 or self.form in ("label", "number")
 
     def including(self, column: pd.Series) -> Self:
         """These levels, then the column's others, in the same type where they can be."""
@@ -54,9 +63,11 @@ class Levels:
     def column(self, codes: FloatArray) -> Any:
         gaps = np.isnan(codes)
         if not gaps.any():
-            return self._array.take(codes.astype(np.intp))
-        column = self._array_with_gap.take(np.where(gaps, len(self.values), codes).astype(np.intp))
-        return pd.Series(column, dtype=column.dtype)  # or a table would turn None into NaN
+            column = self._array.take(codes.astype(np.intp))
+        else:
+            column = self._array_with_gap.take(np.where(gaps, len(self.values), codes).astype(np.intp))
+        # A table would turn objects into text, and None into NaN.
+        return pd.Series(column, dtype=object) if column.dtype == object else column
 
     def _alike(self, label: Any) -> Any:
         if self.values and all(isinstance(value, str) for value in self.values):
@@ -64,7 +75,8 @@ class Levels:
         if self.values and isinstance(label, str) and (number := as_number(label)) is not None:
             label = number
         whole = isinstance(label, float) and label.is_integer()
-        return int(label) if whole and self.values and isinstance(self.values[0], int) else label
+        integers = self.form == "label" or (self.values and isinstance(self.values[0], int))
+        return int(label) if whole and integers else label
 
     @cached_property
     def _array(self) -> Any:
@@ -77,12 +89,16 @@ class Levels:
     def _typed(self, labels: list[Any]) -> Any:
         if self.form == "category":
             return pd.Categorical(labels, list(self.values), ordered=self.ordered)
-        if self.form == "plain":
-            return pd.Index(labels, dtype=object if self.gap is None else None)
+        if self.form != "number":
+            # numpy's booleans cannot hold a gap.
+            dtype = None if self.dtype == np.dtype(bool) else self.dtype
+            with suppress(TypeError, ValueError):  # a new level may not fit the type
+                return pd.Index(labels, dtype=object if self.gap is None else dtype)
+            return pd.Index(labels)
         if any(as_number(value) is None for value in self.values):
             raise ModelError(
-                f"The model takes '{self.name}' as a number, or kept no list of its levels, but here it "
-                "holds words. Give it the codes used in training, or pass a Pipeline that encodes it."
+                f"The model takes '{self.name}' as a number, but here it holds words. Recode it to the "
+                "numbers used in training. If the model was trained on its levels, it lacks their encoder."
             )
         return np.array([as_number(label) for label in labels], dtype=np.float64)
 

@@ -66,10 +66,11 @@ def encode_outcome(outcome: pd.Series, classes: Sequence[object] | None, site: s
     codes, labels = pd.factorize(outcome)
     found = np.append(positions(labels, classes), -1)[codes]
     if unknown := int((found < 0).sum()):
+        unnamed = tuple(classes) == tuple(range(len(classes)))
         raise DataError(
-            f"{place} is none of the model's {len(classes)} classes in {unknown:,} of "
-            f"{len(found):,} rows. Recode it as in training, or if the model does not name its classes, "
-            "list them in 'classes', in the order of its probabilities."
+            f"{place} is none of the model's {len(classes)} classes in {unknown:,} of {len(found):,} rows. "
+            f"The classes are {', '.join(map(repr, classes[:12]))}. Recode it as in training"
+            + (", or list what those stand for in 'classes'." if unnamed else ".")
         )
     return np.eye(len(classes))[found, 1:]
 

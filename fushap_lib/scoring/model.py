@@ -1,7 +1,9 @@
 """Any model behind one call, with the columns that it needs and checks on what it returns."""
 
 import threading
+import traceback
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,43 +11,59 @@ import pandas as pd
 from joblib import parallel_config
 
 from fushap_lib.arrays import FloatArray
-from fushap_lib.errors import FushapError, ModelError, OptionError
+from fushap_lib.errors import FushapError, ModelError
 from fushap_lib.options import Options, suggestion
 from fushap_lib.schema import Schema
-from fushap_lib.scoring.columns import Columns, Levels
-from fushap_lib.scoring.labels import plain, positions
+from fushap_lib.scoring.columns import Columns
+from fushap_lib.scoring.layout import describe_types, quoted
 from fushap_lib.scoring.libraries import adapt
 from fushap_lib.scoring.libraries.base import Adapter
+from fushap_lib.scoring.outputs import Output, as_array
+from fushap_lib.scoring.trial import Trial
 
 _BATCH = 65_536
-_ROUNDING = 1e-3  # probabilities may come in half precision, or rounded for a file
 
-
-# One call at a time: a user's code may be unsafe on threads, and scikit-learn's ensembles would race to
-# reset the process's warning filters.
+# One call at a time: a user's code may be unsafe on threads, and an ensemble's members would race to reset
+# the process's warning filters.
 _calling = threading.RLock()
 
 
 class Model:
     """Predictions have one column for a regression, and the probabilities of `classes[1:]` otherwise.
 
+    `outcome` is a complete site's, which tells whether probabilities are of an event or of a share.
+
     Attributes:
         inputs: the features that the model takes, in its order. They lead `columns`.
-        named: whether it takes a DataFrame. An estimator that was fitted on an array gets an array.
     """
 
-    def __init__(self, model: Any, sample: pd.DataFrame, schema: Schema, options: Options) -> None:
+    def __init__(
+        self,
+        model: Any,
+        background: pd.DataFrame,
+        schema: Schema,
+        options: Options,
+        outcome: pd.Series | None = None,
+    ) -> None:
         self.adapter = adapter = adapt(model)
-        self._call, probabilities = adapter.predictor()
-        own = adapter.names(schema.features)
-        self.inputs = _inputs(adapter, own, schema)
-        self.named = own is not None or adapter.count() is None
-        names = (*self.inputs, *(name for name in schema.features if name not in self.inputs))
-        self.columns = Columns(names, _levels(adapter, self.inputs, sample, schema)).including(sample)
-        first = self.columns.matrix(sample.iloc[np.arange(11) % len(sample)])
-        returned = self.guarded(self._call, self.table(first, self.columns), self.columns)
-        width = _numbers(returned, first.shape[1]).shape[1]
-        self.classes = _classes(adapter, width, probabilities, options)
+        self._call, self._schema = adapter.predictor(), schema
+        scale = adapter.scale(None if outcome is None else str(outcome.name))
+        if scale.refusal and not callable(options.loss):  # the user's own loss may be made for that scale
+            raise ModelError(scale.refusal)
+        self.inputs = inputs_of(adapter, schema.features)
+        self._trial = trial = Trial(adapter, partial(_alone, self._call), self.inputs, background, schema)
+        self.columns = trial.layout.columns
+        if (first := trial.outputs) is None:  # once more, for the cause
+            columns = self.columns.including(trial.rows)
+            table = self.table(columns.matrix(trial.rows), columns)
+            first = as_array(self.guarded(self._call, table, columns), len(trial.rows))
+        if first.shape[1] > 1 and adapter.kind and scale.kind != "classes" and scale.convert is None:
+            raise ModelError(
+                f"The model has {first.shape[1]} outputs, and they are not the probabilities of classes. "
+                "Pass a function that returns the one to attribute, or that turns them into probabilities."
+            )
+        self.output = Output.of(scale, first, adapter.classes(), options, outcome)
+        self.classes = self.output.classes
 
     @property
     def notes(self) -> list[str]:
@@ -53,10 +71,29 @@ class Model:
         notes = []
         if unused := self.columns.names[len(self.inputs) :]:
             notes.append(f"The model does not take {', '.join(map(repr, unused))}.")
-        if not self.named and len(self.inputs) > 1:
+        if self.adapter.names(self.inputs) is None and (self.adapter.count() or 0) > 1:
             order = ", ".join(self.inputs)
             notes.append(f"The model was fitted without names, so it got its columns in this order: {order}.")
-        return notes + self.adapter.notes()
+        return [*notes, *self.adapter.notes(), *filter(None, [self.output.scale.note]), *self._trial.notes]
+
+    def doubts(self, features: pd.DataFrame, outcome: FloatArray, site: str) -> list[str]:
+        """Warnings about the model, given a site's rows."""
+        doubts = [
+            f"'{name}' has levels, at {site} or in the background, that the model did not meet in training. "
+            "It predicts for them by a fallback of its own. Check their spelling."
+            for name in self.columns.including(features).unseen()
+        ]
+        doubts += filter(
+            None,
+            [
+                *(levels.doubt for levels in self.columns.levels.values()),
+                self.output.scale.doubt,
+                *self._trial.doubts,
+            ],
+        )
+        if self.output.may_doubt(outcome):
+            doubts += self.output.doubts(self.predict(features), outcome, site)
+        return doubts
 
     def predict(self, table: pd.DataFrame) -> FloatArray:
         columns = self.columns.including(table)
@@ -68,8 +105,9 @@ class Model:
 
     def table(self, matrix: FloatArray, columns: Columns) -> Any:
         """A matrix's rows as the model takes them."""
-        table = columns.table(matrix, self.inputs)
-        return table if self.named else table.to_numpy()
+        table, misfits = self._trial.layout.typed(columns.table(matrix, self.inputs))
+        self._trial.check_floats(misfits)
+        return self._trial.layout.packed(table)
 
     def predict_with(self, call: Callable[[Any], Any], table: Any, columns: Columns) -> FloatArray:
         """The checked predictions of the model, or of its last steps."""
@@ -77,165 +115,85 @@ class Model:
 
     def checked(self, returned: Any, rows: int) -> FloatArray:
         """What the model returned, as predictions."""
-        output = _numbers(returned, rows)
-        if output.shape[1] not in _widths(self.classes):
-            raise ModelError(
-                f"The model returned {output.shape[1]} columns for some rows and another number for others. "
-                "It must always return the same columns."
-            )
-        return output if self.classes is None else _probabilities(output)
+        return self.output.predictions(returned, rows)
 
     def guarded(self, call: Callable[[Any], Any], table: Any, columns: Columns) -> Any:
         """Call a part of the model. The text of its exception may quote a row, so it is not repeated."""
         try:
-            # A forest's own threads would add up its trees in any order, and change the last digits.
-            with _calling, parallel_config(backend="sequential"):
-                return call(table)
+            return _alone(call, table)
         except (FushapError, MemoryError):
             raise
         except Exception as error:
-            advice = _advice(error, table, columns)
-            raise ModelError(f"The model raised {type(error).__name__} while predicting. {advice}") from error
+            cause = self._cause(error, table, columns)
+            raise ModelError(f"The model raised {type(error).__name__} while predicting. {cause}") from error
 
-
-def _numbers(returned: Any, rows: int) -> FloatArray:
-    if isinstance(returned, pd.Series | pd.DataFrame) and _is_shuffled(returned.index):
-        returned = returned.sort_index()
-    try:
-        output = np.asarray(returned, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise ModelError(
-            "The model returned something other than numbers. A classifier must return probabilities, "
-            "not labels."
-        ) from None
-    if output.ndim not in (1, 2) or len(output) != rows or not output.size:
-        raise ModelError(
-            f"The model returned the wrong shape: {output.shape} for {rows:,} rows. It must return one "
-            "number for each row, or one probability for each row and class."
-        )
-    output = output.reshape(rows, -1)
-    if not np.isfinite(output).all():
-        raise ModelError(
-            f"The model returned NaN or infinity for {(~np.isfinite(output)).any(axis=1).sum():,} of "
-            f"{rows:,} rows. It must predict for every mixture of two rows' features, and for the gaps "
-            "of 'nullable' ones."
-        )
-    return output
-
-
-def _is_shuffled(index: pd.Index) -> bool:
-    """Whether an index holds the rows' positions in another order, as after sorting or grouping."""
-    return not index.is_monotonic_increasing and index.sort_values().equals(pd.RangeIndex(len(index)))
-
-
-def _inputs(adapter: Adapter, own: tuple[str, ...] | None, schema: Schema) -> tuple[str, ...]:
-    if own is None:
-        if (count := adapter.count()) not in (None, len(schema.features)):
-            raise ModelError(
-                f"The model takes {count} features, but the study names {len(schema.features)}. It was "
-                "fitted without names, so list its columns in 'features', in their training order."
+    def _cause(self, error: Exception, table: Any, columns: Columns) -> str:
+        trial, given = self._trial, self._schema.given
+        if type(error).__name__ == "NotFittedError":
+            return "It is not fitted. Fit it first."
+        if isinstance(error, ImportError):
+            return f"It needs the module '{error.name}', which cannot be imported. Install it."
+        if (column := _absent_column(error)) is not None:
+            if given and column in given.labels:
+                return f"It reads '{column}', which is not among the features. Add it to 'features'."
+            return (
+                f"It asks for a column that it was not given. It got {quoted(self.inputs)}: check 'features'."
             )
-        return schema.features
+        causes = []
+        if unseen := columns.unseen():
+            causes.append(f"{quoted(unseen)} has levels that were not seen in training.")
+        if (gaps := np.atleast_1d(np.asarray(pd.isna(table)).any(axis=0))).any():
+            names = [self.inputs[at] for at in np.flatnonzero(gaps)] if len(gaps) == len(self.inputs) else []
+            place = f" in {quoted(names)}" if names else ""
+            causes.append(
+                f"Some rows have gaps{place}: declare a feature 'nullable' only if the model takes them."
+            )
+        if not causes and trial.outputs is not None:
+            causes.append(
+                "It predicts for some rows, but it must for every row, and for every mixture of two rows' "
+                "features, also one that cannot occur."
+            )
+        elif not causes:
+            also = ", and it fails on your own rows too" if trial.own is not None else ""
+            causes.append(f"It got {describe_types(trial.table(trial.layout))}{also}.")
+            if isinstance(error, AttributeError) and self.adapter.kind:
+                causes.append("It may have been saved by another version of its library.")
+        shown = "is the cause of this error" if given else "shows with FUSHAP_DEBUG=1"
+        return " ".join([*causes, f"Its own message, which may quote a row, {shown}."])
+
+
+def _alone(call: Callable[[Any], Any], table: Any) -> Any:
+    # A forest's own threads would add up its trees in any order, and change the last digits.
+    with _calling, parallel_config(backend="sequential"):
+        return call(table)
+
+
+def _absent_column(error: Exception) -> str | None:
+    """What a table was asked for and did not have. It may be a row's value."""
+    if isinstance(error, AttributeError) and isinstance(error.obj, pd.DataFrame):
+        return str(error.name)
+    callers = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
+    if isinstance(error, KeyError) and any(isinstance(caller, pd.DataFrame) for caller in callers):
+        text = str(error.args[0]) if error.args else ""
+        return text.split("'")[1] if text.count("'") >= 2 else text  # "['a', 'b'] not in index"
+    return None
+
+
+def inputs_of(adapter: Adapter, features: Sequence[str]) -> tuple[str, ...]:
+    """The features that the model takes, in its order. Refuses a list that does not suit it."""
+    if (own := adapter.names(features)) is None:
+        if not adapter.takes(len(features)):
+            raise ModelError(
+                f"The model takes {adapter.count()} features, but the study names {len(features)}: "
+                f"{quoted(features)}. It was fitted without names, so 'features' must be exactly its "
+                "columns, in their training order."
+            )
+        return tuple(features)
     unread = adapter.unread()
-    if lacking := [name for name in own if name not in schema.features and name not in unread]:
-        spare = [name for name in schema.features if name not in own]
+    if lacking := [name for name in own if name not in features and name not in unread]:
+        spare = [name for name in features if name not in own]
         raise ModelError(
-            f"The model needs features that the study does not name: {', '.join(map(repr, lacking))}. "
+            f"The model needs features that the study does not name: {quoted(lacking)}. "
             f"Add them to 'features'.{suggestion(lacking[0], spare)}"
         )
-    return tuple(name for name in own if name in schema.features)
-
-
-def _levels(
-    adapter: Adapter, inputs: Sequence[str], sample: pd.DataFrame, schema: Schema
-) -> dict[str, Levels]:
-    """Each category's levels as the model learned them, if it tells, and else as the background has them."""
-    trained, levels = adapter.levels(adapter.names(inputs) or inputs, schema.categories), {}
-    for name in schema.features:
-        known, dtype = trained.get(name, Levels(name, (), "plain")), sample[name].dtype
-        if known.form == "category" or any(isinstance(level, str) for level in known.values):
-            levels[name] = known
-        elif name not in schema.categories:
-            continue
-        elif name in inputs and not adapter.steps()[0].reads_words:
-            levels[name] = Levels(name, (), "number")
-        elif isinstance(dtype, pd.CategoricalDtype) and not known.values:
-            # A function may read the codes or compare with a level, so it gets the background's own type.
-            kept = () if adapter.is_estimator else tuple(map(plain, dtype.categories))
-            levels[name] = Levels(name, kept, "category", ordered=dtype.ordered)
-        else:
-            levels[name] = known
-    return levels
-
-
-def _widths(classes: tuple[Any, ...] | None) -> tuple[int, ...]:
-    if classes is None:
-        return (1,)
-    return (1, 2) if len(classes) == 2 else (len(classes),)
-
-
-def _classes(adapter: Adapter, width: int, probabilities: bool, options: Options) -> tuple[Any, ...] | None:
-    own = tuple(map(plain, getattr(adapter.model, "classes_", ())))
-    if width > 1 and not probabilities and adapter.kind not in ("", "Booster"):
-        raise ModelError(f"The model has {width} outputs. Pass a function that returns the one to attribute.")
-    if len(own) == 1:
-        raise ModelError("The model was trained on one class only, so it has nothing to attribute.")
-    if options.classes is None:
-        if not (own or probabilities or width > 1 or options.loss == "log_loss"):
-            return None
-        classes = own or tuple(range(max(width, 2)))
-    else:
-        classes = _given_classes(options.classes, own)
-    if width not in _widths(classes):
-        raise ModelError(
-            f"There are {len(classes)} classes, but the model returns {width} numbers for each row. It must "
-            "return one probability for each of 'classes', in their order."
-        )
-    return classes
-
-
-def _given_classes(classes: Sequence[Any], own: tuple[Any, ...]) -> tuple[Any, ...]:
-    given = () if isinstance(classes, str) or not np.iterable(classes) else tuple(map(plain, classes))
-    if len(given) < 2 or len(set(positions(given, given))) < len(given):
-        raise OptionError("'classes' must be a list of two or more different labels.")
-    if own and sorted(positions(given, own)) == list(range(len(own))):
-        return own
-    # A model that was trained on the codes 0, 1, ... does not say what they stand for.
-    if own and own != tuple(range(len(own))):
-        raise OptionError(f"'classes' is {list(given)}, but the model's own are {list(own)}. Leave it out.")
-    return given
-
-
-def _probabilities(output: FloatArray) -> FloatArray:
-    if output.min() < -1e-6 or output.max() > 1 + 1e-6:
-        raise ModelError(
-            "The model returned numbers outside [0, 1] where probabilities are needed. Return probabilities, "
-            "or for a regression return one column and set neither 'classes' nor log loss."
-        )
-    if output.shape[1] == 1:
-        return output
-    total = np.einsum("ij->i", output)
-    if np.abs(total - 1).max() > _ROUNDING * output.shape[1]:
-        raise ModelError(
-            f"The model returned {output.shape[1]} columns that do not add up to 1. Several columns must be "
-            "the probabilities of the classes; a regression must return one."
-        )
-    return np.asarray(output[:, 1:] / total[:, None])
-
-
-def _advice(error: Exception, table: Any, columns: Columns) -> str:
-    if type(error).__name__ == "NotFittedError":
-        return "It is not fitted. Fit it first."
-    if isinstance(error, KeyError):
-        return "It may need other features than the study names. Check 'features'."
-    if isinstance(error, AttributeError | ImportError):
-        return (
-            "It may need other features than the study names, or have been saved by another version of its "
-            "library. Check 'features', and install the version that trained it."
-        )
-    causes = []
-    if unseen := columns.unseen():
-        causes.append(f"{', '.join(map(repr, unseen))} has levels that were not seen in training.")
-    if np.asarray(pd.isna(table)).any():
-        causes.append("Some rows have gaps: declare a feature 'nullable' only if the model takes them.")
-    return " ".join([*causes, "Call it on your own table to see its message, which may quote a row."])
+    return tuple(name for name in own if name in features)

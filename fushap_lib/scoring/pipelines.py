@@ -36,6 +36,8 @@ class Cut:
         return data
 
     def matrix(self, table: pd.DataFrame) -> FloatArray:
+        if not self.head and not self.model.columns.levels:
+            return self.model.columns.matrix(table)[: len(self.owners)]
         return self.tail[0].matrix(self.transformed(table))
 
     @property
@@ -52,7 +54,9 @@ class Cut:
 
     def predictor(self) -> Callable[[FloatArray, Columns], FloatArray]:
         """The tail as a function of matrices."""
-        names, finish = self.tail[0].names(), self.tail[-1].predictor()[0]
+        if not self.head:
+            return self.model.predict_matrix
+        names, finish = self.tail[0].names(), self.tail[-1].predictor()
 
         def call(data: Any) -> Any:
             for step in self.tail[:-1]:

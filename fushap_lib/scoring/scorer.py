@@ -87,11 +87,7 @@ class Scorer:
 
     def doubts(self, features: pd.DataFrame, outcome: FloatArray, site: str) -> tuple[str, ...]:
         """Warnings about a site's scores."""
-        doubts = [
-            f"'{name}' has levels, at {site} or in the background, that the model did not meet in training. "
-            "It predicts for them by a fallback of its own. Check their spelling."
-            for name in self.model.columns.including(features).unseen()
-        ]
+        doubts = self.model.doubts(features, outcome, site)
         if isinstance(self.loss, LogLoss):
             ruled_out = observed_probability(self.predict(features), outcome) <= FLOOR
             if ruled_out.any():

@@ -53,7 +53,10 @@ def prepare_scorer(method: Estimator, model: object, sites: Sequence[Site]) -> S
     """The game on the population's background. Every process that prepares it gets the same one."""
     rows = sum(chunk.stop - chunk.start for chunk in plan_chunks(method, sites))
     background, unused = population(sites).features, method.unused(sites)
-    scorer = make_scorer(model, background, method.schema, method.options, absent=unused, rows=rows)
+    outcome = pool(with_role(sites, "complete")).outcome
+    scorer = make_scorer(
+        model, background, method.schema, method.options, absent=unused, rows=rows, outcome=outcome
+    )
     scorer.check_cost(rows)
     return scorer
 

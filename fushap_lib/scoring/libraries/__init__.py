@@ -13,8 +13,8 @@ _SKOPS_OR_PICKLE = rb"PK\x03\x04|\x80|ccopy_reg\n|" + COMPRESSED
 
 class Library(NamedTuple):
     packages: tuple[str, ...]  # as pip names them; their versions are in the key of the row scores
-    formats: str  # of its files, as a message names them
-    file_start: bytes  # a regular expression
+    formats: str = ""  # of its own files, as a message names them
+    file_start: bytes = rb"(?!)"  # a regular expression
 
 
 # By the name that Python imports. A library comes after those that it builds on.
@@ -22,6 +22,8 @@ LIBRARIES = {
     "sklearn": Library(("scikit-learn", "skops", "joblib"), "skops, joblib, pickle", _SKOPS_OR_PICKLE),
     "xgboost": Library(("xgboost",), "XGBoost (JSON or UBJSON)", rb"(?s)\{.{0,4096}learner"),
     "lightgbm": Library(("lightgbm",), "LightGBM", rb"tree\r?\nversion="),
+    "catboost": Library(("catboost",), "CatBoost", rb'CBM1|\{\s*"(ctr_data|features_info)"'),
+    "statsmodels": Library(("statsmodels", "patsy", "formulaic")),
 }
 PACKAGES = tuple(package for library in LIBRARIES.values() for package in library.packages)
 
@@ -33,6 +35,8 @@ def adapter_of(library: str) -> "type[Adapter]":
 
 def adapt(model: Any) -> "Adapter":
     """The model behind the adapter of the library that its class comes from, or builds on."""
+    if isinstance(model, adapter_of("base")):
+        return model
     packages = [parent.__module__.partition(".")[0] for parent in type(model).__mro__]
     library = next((name for name in reversed(LIBRARIES) if name in packages), "base")
     return adapter_of(library)(model, type(model).__name__ if packages[0] in LIBRARIES else "")
@@ -40,4 +44,7 @@ def adapt(model: Any) -> "Adapter":
 
 def model_features(model: Any, columns: Iterable[Any] = ()) -> tuple[str, ...] | None:
     """The features that the model was trained on, in their order, spelled as among a table's `columns`."""
-    return adapt(model).names(columns)
+    adapter, known = adapt(model), list(map(str, columns))
+    names, unread = adapter.names(known), adapter.unread()
+    # What the model does not read, the table need not have.
+    return names and tuple(name for name in names if name in known or name not in unread)

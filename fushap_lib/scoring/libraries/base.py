@@ -1,18 +1,20 @@
 """What scoring asks of a model. The answers here suit a function, or a model of an unknown library."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.columns import Levels
+from fushap_lib.scoring.outputs import Scale
 from fushap_lib.scoring.trees.forest import Forest
 
-Predictor = tuple[Callable[[Any], Any], bool]  # a call, and whether it is known to give probabilities
+Sample = Mapping[str, pd.Series]  # by feature, values that it has in the study
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +28,6 @@ class Adapter:
     model: Any
     kind: str
 
-    is_estimator: ClassVar[bool] = False  # if not, it may depend on the order of a category's levels
-    reads_words: ClassVar[bool] = True  # if not, a category whose levels it did not keep is given as numbers
-    keeps_spaces: ClassVar[bool] = True  # in its features' names
     unstored: ClassVar[float] = 0.0  # what it takes the empty entries of a sparse matrix for
 
     @staticmethod
@@ -49,30 +48,59 @@ class Adapter:
         """How many columns it takes, if it says."""
         return getattr(self.model, "n_features_in_", None)
 
+    def takes(self, count: int) -> bool:
+        """Whether so many columns will do for a model without names."""
+        return self.count() in (None, count)
+
     def unread(self) -> set[str]:
         """The training columns that it does not ask for again."""
         return set()
 
-    def levels(self, names: Sequence[str], categories: frozenset[str]) -> dict[str, Levels]:
-        """The levels that it learned for its columns, `names`. The study's `categories` settle doubts."""
+    def reads_words(self) -> bool:
+        """If not, a category whose levels it does not tell is given to it as numbers."""
+        return True
+
+    def reads_types(self) -> bool:
+        """Whether 2 and 2.0 may differ to it."""
+        return True
+
+    def levels(self, names: Sequence[str], sample: Sample) -> dict[str, Levels]:
+        """The levels that it learned for its columns, `names`. The `sample` settles doubts."""
         return {}
 
-    def predictor(self) -> Predictor:
+    def later_levels(self, names: Sequence[str], sample: Sample) -> dict[str, Levels]:
+        """Those that a later step learned under the same names, which an earlier step may have changed."""
+        return {}
+
+    def classes(self) -> tuple[Any, ...]:
+        """The labels of its probabilities, if it kept them."""
+        labels = getattr(self.model, "classes_", None)
+        return () if labels is None else tuple(labels)
+
+    def scale(self, outcome: str | None) -> Scale:
+        """What its predictor returns. `outcome` is the name of the study's."""
+        if any(hasattr(self.model, f"predict_{what}") for what in ("survival_function", "partial_hazard")):
+            return Scale.hazards(f"class, {type(self.model).__name__},")
+        return Scale("classes" if hasattr(self.model, "predict_proba") else "number")
+
+    def predictor(self) -> Callable[[Any], Any]:
         model = self.model
         if hasattr(model, "predict_proba"):
-            return model.predict_proba, True
-        if len(getattr(model, "classes_", ())):
+            return model.predict_proba  # type: ignore[no-any-return]
+        if self.classes():
+            hard = getattr(model, "voting", None) == "hard"
             raise ModelError(
                 f"The model, a {type(model).__name__}, gives classes but no probabilities, and classes "
-                "cannot be averaged. Wrap it in CalibratedClassifierCV, or pass a function that returns "
-                "probabilities."
+                "cannot be averaged. "
+                f"{'Let it vote softly' if hard else 'Wrap it in CalibratedClassifierCV'}, or pass a "
+                "function that returns probabilities."
             )
         if not callable(call := getattr(model, "predict", model)):
             raise ModelError(
                 f"The model is a {type(model).__name__}, which cannot predict. Pass a fitted estimator or "
                 "Pipeline, or a function of a DataFrame."
             )
-        return call, False
+        return call  # type: ignore[no-any-return]
 
     def notes(self) -> list[str]:
         """What the user may not expect of the way that it is called."""
@@ -102,6 +130,13 @@ class Adapter:
     def direct(self) -> Callable[[FloatArray], FloatArray] | None:
         """A call on (rows, columns) arrays that is quicker than the predictor, and safe on threads."""
         return None
+
+
+def placeholders(names: Sequence[str], prefix: str, columns: Iterable[Any]) -> bool:
+    """Whether a library made the names up, as the prefix and a position, and the table has others."""
+    return list(names) == [f"{prefix}{at}" for at in range(len(names))] and not {*names} <= {
+        *map(str, columns)
+    }
 
 
 def single(matrix: FloatArray) -> FloatArray:

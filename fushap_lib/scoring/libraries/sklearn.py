@@ -15,7 +15,8 @@ from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import ModelError, UntrustedModelError
 from fushap_lib.scoring.columns import Levels
 from fushap_lib.scoring.libraries import adapt
-from fushap_lib.scoring.libraries.base import Adapter, single
+from fushap_lib.scoring.libraries.base import Adapter, Sample, placeholders, single
+from fushap_lib.scoring.outputs import Scale
 from fushap_lib.scoring.trees import links
 from fushap_lib.scoring.trees.forest import Forest, Tree
 from fushap_lib.scoring.work import spans
@@ -42,8 +43,6 @@ _ACTIVATIONS: dict[str, Callable[[FloatArray], Any]] = {
 
 
 class ScikitLearn(Adapter):
-    is_estimator = True
-
     @staticmethod
     def load(content: bytes, name: str, trusted: bool, warn: Callable[[str], None]) -> object:
         with warnings.catch_warnings(record=True) as caught:
@@ -68,43 +67,108 @@ class ScikitLearn(Adapter):
             return [self]
         return [step for part in parts for step in adapt(part).steps()]
 
+    def _members(self) -> list[Adapter]:
+        """What gets the model's input as it is: a Pipeline's first step, or a wrapper's estimators."""
+        model = self.model
+        if (steps := self.steps()) != [self]:
+            return steps[:1]
+        if self.kind.startswith(("Voting", "Stacking", "OneVsRest")):
+            members = getattr(model, "estimators_", [])
+        elif self.kind == "FeatureUnion":
+            members = [part for _, part in model.transformer_list if not isinstance(part, str)]
+        elif "Threshold" in self.kind and self.kind.endswith(("Classifier", "ClassifierCV")):
+            members = [getattr(model, "estimator_", model.estimator)]
+        else:
+            members = [calibrated.estimator for calibrated in getattr(model, "calibrated_classifiers_", ())]
+            members += [
+                getattr(model, name) for name in ("regressor_", "best_estimator_") if hasattr(model, name)
+            ]
+        return [adapt(member) for member in members]
+
     def names(self, columns: Iterable[Any] = ()) -> tuple[str, ...] | None:
-        first = next(iter(self.steps()), self)
-        return super().names() if first is self else first.names(columns)
+        # A wrapper copies its member's names, with any underscores and placeholders.
+        members, known, own = self._members(), list(columns), super().names()
+        made_up = own and members and any(placeholders(own, prefix, known) for prefix in ("Column_", ""))
+        return next(filter(None, (member.names(known) for member in members)), None if made_up else own)
 
     def count(self) -> int | None:
-        return super().count() if (first := self.steps()[0]) is self else first.count()
+        return next(filter(None, (member.count() for member in self._members())), super().count())
 
     def unread(self) -> set[str]:
-        if (first := self.steps()[0]).kind != "ColumnTransformer":
-            return set()
-        read = {place for _, inputs, _ in _branches(first.model) for place in inputs}
-        return {name for place, name in enumerate(first.names() or ()) if place not in read}
+        if self.kind != "ColumnTransformer":
+            return set.intersection(*[member.unread() for member in self._members()] or [set()])
+        read = {place for _, inputs, _ in _branches(self.model) for place in inputs}
+        return {name for place, name in enumerate(self.names() or ()) if place not in read}
 
-    def levels(self, names: Sequence[str], categories: frozenset[str]) -> dict[str, Levels]:
+    def reads_words(self) -> bool:
+        return any(member.reads_words() for member in self._members()) or not self._members()
+
+    def reads_types(self) -> bool:
+        if (steps := self.steps()) != [self]:
+            return len(steps) > 1 or any(step.reads_types() for step in steps)
+        # A bagged estimator may be a Pipeline.
+        inner = self._members() or [
+            adapt(m) for m in [getattr(self.model, "estimator", None)] if m is not None
+        ]
+        return not self.kind or any(member.reads_types() for member in inner)
+
+    def levels(self, names: Sequence[str], sample: Sample) -> dict[str, Levels]:
         """Those of the columns that reach an encoder, or a model with categories of its own, unchanged."""
         model = self.model
         if (steps := self.steps()) != [self]:
-            return _levels_along(steps, names, categories)
+            passes = all(step.kind == "ColumnTransformer" for step in steps[:-1])
+            later = self.later_levels(names, sample) if passes and len(steps) > 1 else {}
+            return _levels_along(steps, names, sample) | later
         if getattr(model, "_preprocessor", None):  # histogram boosters encode for themselves
-            return adapt(model._preprocessor).levels(names, categories)
+            return adapt(model._preprocessor).levels(names, sample)
         if self.kind.endswith("Encoder") and len(getattr(model, "categories_", ())) == len(names):
             return {
                 n: Levels.learned(n, known, "plain")
                 for n, known in zip(names, model.categories_, strict=True)
             }
-        parts = [(adapt(member), names) for member in self._members()]
+        parts = [(member, names) for member in self._members()]
         if self.kind == "ColumnTransformer":
             parts = [(part, [names[place] for place in inputs]) for part, inputs, _ in _branches(model)]
-        return {name: found for part, own in parts for name, found in part.levels(own, categories).items()}
+        return _merged(part.levels(own, sample) for part, own in parts)
 
-    def _members(self) -> list[Any]:
-        """The estimators to which a wrapper hands its input as it is."""
+    def later_levels(self, names: Sequence[str], sample: Sample) -> dict[str, Levels]:
+        *head, last = self.steps()
+        if not head:
+            return _merged(member.later_levels(names, sample) for member in self._members())
+        # A column that passes through a ColumnTransformer keeps its name, behind a prefix.
+        spelled = [
+            name.rpartition("__")[0] + "__" + column for name in last.names() or () for column in names
+        ]
+        passed = [
+            n if n in names else n.split("__", len(head))[-1] for n in last.names([*names, *spelled]) or ()
+        ]
+        found = last.levels(passed, sample) if passed else {}
+        return {name: levels for name, levels in found.items() if name in names and levels.form != "plain"}
+
+    def scale(self, outcome: str | None) -> Scale:
+        model, last = self.model, self.steps()[-1]
+        if last is not self:
+            return last.scale(outcome)
+        if hasattr(model, "final_estimator_"):
+            return adapt(model.final_estimator_).scale(outcome)
+        if hasattr(model, "_base_loss") or getattr(model, "loss", None) in ("poisson", "gamma"):
+            link = getattr(getattr(model, "_base_loss", None), "link", None)
+            return Scale() if type(link).__name__ == "IdentityLink" else Scale.count("log link")
+        own = super().scale(outcome)
         if self.kind == "CalibratedClassifierCV":
-            return [member.estimator for member in getattr(self.model, "calibrated_classifiers_", ())]
-        if self.kind.startswith(("Voting", "Stacking")):
-            return list(getattr(self.model, "estimators_", ()))
-        return [self.model.regressor_] if hasattr(self.model, "regressor_") else []
+            return own
+        # Any other wrapper passes on, or averages, what its members give.
+        bagged = getattr(model, "estimators_", ()) if self.kind.startswith(("Bagging", "AdaBoost")) else ()
+        scales = [member.scale(outcome) for member in self._members() or map(adapt, bagged[:1])]
+        for scale in scales:
+            if scale.refusal or scale.convert:
+                return scale if scale.refusal else Scale.scores("member that gives raw scores")
+        kind = scales[0].kind if {scale.kind for scale in scales} == {"count"} else own.kind
+        return replace(own, kind=kind, doubt=next(filter(None, (scale.doubt for scale in scales)), ""))
+
+    def notes(self) -> list[str]:
+        inner = self._members() if (last := self.steps()[-1]) is self else [last]
+        return list(dict.fromkeys(note for member in inner for note in member.notes()))
 
     def trace(self, owners: IntArray) -> IntArray | None:
         step, kind = self.model, self.kind
@@ -233,23 +297,24 @@ def _branches(transformer: Any) -> Iterator[tuple[Adapter, list[int], int]]:
             yield adapt(part), list(transformer._transformer_to_input_indices[name]), width
 
 
-def _levels_along(
-    steps: list[Adapter], names: Sequence[str], categories: frozenset[str]
-) -> dict[str, Levels]:
-    *head, last = steps
-    if head and head[0].kind == "SimpleImputer" and hasattr(head[0].model, "statistics_"):
-        kept = [
-            name for name, gone in zip(names, pd.isna(head[0].model.statistics_), strict=True) if not gone
-        ]
-        return _levels_along(steps[1:], kept, categories)
-    found = steps[0].levels(names, categories)
-    if head and not last.reads_words and all(step.kind == "ColumnTransformer" for step in head):
-        # A column that passes through a ColumnTransformer keeps its name, behind a prefix.
-        passed = [name if name in names else name.split("__", len(head))[-1] for name in last.names() or ()]
-        found |= {
-            n: own for n, own in (last.levels(passed, categories) if passed else {}).items() if n in names
-        }
-    return found
+def _levels_along(steps: list[Adapter], names: Sequence[str], sample: Sample) -> dict[str, Levels]:
+    first, *rest = steps
+    if rest and first.kind == "SimpleImputer" and hasattr(first.model, "statistics_"):
+        kept = [name for name, gone in zip(names, pd.isna(first.model.statistics_), strict=True) if not gone]
+        return _levels_along(rest, kept, sample)
+    if rest and first.kind == "FunctionTransformer" and first.model.func is None and not first.model.validate:
+        return _levels_along(rest, names, sample)
+    return first.levels(names, sample)
+
+
+def _merged(found: Iterable[dict[str, Levels]]) -> dict[str, Levels]:
+    """Members that were fitted on different folds may have met different levels. All can take a category."""
+    merged: dict[str, Levels] = {}
+    for name, levels in (item for each in found for item in each.items()):
+        one, other = sorted([merged.get(name, levels), levels], key=lambda known: known.form != "category")
+        one = one.including(pd.Series(other.values, dtype=object))
+        merged[name] = replace(one, trained=len(one.values) if one.trained else 0)
+    return merged
 
 
 def _tree(member: Any, weight: float, classes: int = 0, subset: Any = None) -> Tree:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xgboost
 from numpy.typing import NDArray
 from scipy import special
@@ -14,7 +15,9 @@ from scipy import special
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.columns import Levels
-from fushap_lib.scoring.libraries.base import Adapter, Predictor, coded, fitted, single
+from fushap_lib.scoring.labels import as_number, plain
+from fushap_lib.scoring.libraries.base import Adapter, Sample, coded, fitted, placeholders, single
+from fushap_lib.scoring.outputs import Scale
 from fushap_lib.scoring.trees import links
 from fushap_lib.scoring.trees.forest import Forest, Tree
 
@@ -25,13 +28,14 @@ _LOGARITHMS = ("count:poisson", "reg:gamma", "reg:tweedie", "survival:cox", "sur
 _LINKS: dict[str, tuple[links.Link | None, Callable[[Any], Any]]] = {
     **{f"reg:{name}": (None, np.asarray) for name in _SUMS},
     **dict.fromkeys(("binary:logistic", "reg:logistic"), (links.logistic, special.logit)),
+    "binary:logitraw": (links.logistic, np.asarray),  # as its scale converts it
     **dict.fromkeys(("multi:softprob", "multi:softmax"), (links.softmax, np.asarray)),
     **dict.fromkeys(_LOGARITHMS, (links.exponential, np.log)),
 }
 
 
 class XGBoost(Adapter):
-    is_estimator, reads_words, unstored = True, False, np.nan
+    unstored = np.nan
 
     @staticmethod
     def load(content: bytes, name: str, trusted: bool, warn: Callable[[str], None]) -> object:
@@ -62,13 +66,59 @@ class XGBoost(Adapter):
         return int(best) + 1 if stops else int(self.booster.num_boosted_rounds())
 
     def names(self, columns: Iterable[Any] = ()) -> tuple[str, ...] | None:
-        return tuple(self.booster.feature_names or ()) or None
+        names, known = tuple(self.booster.feature_names or ()), set(map(str, columns))
+        # Versions before 1.4 made up names. Later ones have them only from a table.
+        return (
+            None
+            if not names or (known and known.isdisjoint(names) and placeholders(names, "f", ()))
+            else names
+        )
 
     def count(self) -> int:
         return int(self.booster.num_features())
 
-    def levels(self, names: Sequence[str], categories: frozenset[str]) -> dict[str, Levels]:
-        return {names[at]: Levels.learned(names[at], known, "category") for at, known in self._levels.items()}
+    def reads_words(self) -> bool:
+        return False
+
+    def reads_types(self) -> bool:
+        return not self.kind
+
+    def levels(self, names: Sequence[str], sample: Sample) -> dict[str, Levels]:
+        found = {
+            names[at]: Levels.learned(names[at], known, "category") for at, known in self._levels.items()
+        }
+        for at in self._unlisted:
+            if names[at] in sample and (levels := self._coded_levels(at, sample[names[at]])):
+                found[names[at]] = levels
+        return found
+
+    @property
+    def _unlisted(self) -> list[int]:
+        """The categories whose levels it does not have: before 3.1, XGBoost kept none."""
+        types = self.booster.feature_types or ()
+        return [at for at, kind in enumerate(types) if kind == "c" and at not in self._levels]
+
+    def _coded_levels(self, place: int, column: pd.Series) -> Levels | None:
+        """It splits on codes: those of a pandas category, or else the column's own numbers."""
+        name, dtype = str(column.name), column.dtype
+        if isinstance(dtype, pd.CategoricalDtype):
+            return Levels(name, tuple(map(plain, dtype.categories)), "category", ordered=dtype.ordered)
+        if not self.booster.feature_names:
+            return None  # it was trained on numbers, and not on a pandas category
+        values = {as_number(label) for label in column.dropna().unique()}
+        fact = (
+            f"The XGBoost model takes '{name}' as the codes 0, 1, ... of a category whose levels it did not "
+            "keep"
+        )
+        way_out = (
+            "Give it the pandas category used in training, in the table or in a function around the model, "
+            "or recode each level to its position there."
+        )
+        told = self.booster is not self.model and self.model.feature_types  # which a file also sets
+        if None in values or (0 not in values and not told):
+            raise ModelError(f"{fact}, and the values here are not such codes. {way_out}")
+        doubt = f"{fact}. The values here skip some, so they may be the levels themselves. If so: {way_out}"
+        return None if values == set(range(len(values))) else Levels(name, (), "number", doubt=doubt)
 
     @cached_property
     def _levels(self) -> dict[int, list[Any]]:
@@ -79,15 +129,36 @@ class XGBoost(Adapter):
         columns = () if stored.empty() else stored.to_arrow()
         return {at: levels.to_pylist() for at, (_, levels) in enumerate(columns) if levels is not None}
 
-    def predictor(self) -> Predictor:
+    def scale(self, outcome: str | None) -> Scale:
+        objective, classifier = self.config["objective"]["name"], hasattr(self.model, "predict_proba")
+        cause = f"objective, {objective},"
+        if callable(getattr(self.model, "objective", None)):
+            # An estimator applies the link of its default objective to whatever a custom one fitted.
+            return Scale.custom(classifier=classifier)
+        if objective == "survival:cox":
+            return Scale.hazards(cause)
+        if objective == "binary:hinge" or objective.startswith("rank:"):
+            return Scale.scores(cause)
+        if objective == "binary:logitraw":
+            return Scale.log_odds(cause)
+        if objective == "survival:aft":
+            doubt = (
+                "The model predicts times to an event. They were compared with the outcome as if none were "
+                "censored."
+            )
+            return Scale(doubt=doubt)
+        if objective in ("count:poisson", "reg:gamma", "reg:tweedie"):
+            return Scale.count(cause.rstrip(","))
+        if objective.endswith(":logistic"):
+            return Scale("classes") if classifier else Scale.share(cause)
+        if classifier and not objective.startswith("multi:"):
+            return Scale.scores(cause)
+        return Scale("classes" if objective.startswith("multi:") else "number")
+
+    def predictor(self) -> Callable[[Any], Any]:
         if self.kind != "Booster":
             return super().predictor()
         booster, objective, rounds = self.booster, self.config["objective"]["name"], (0, self.rounds)
-        if objective in ("binary:hinge", "binary:logitraw"):
-            raise ModelError(
-                f"The model's objective, {objective}, gives no probabilities. Pass a function that returns "
-                "them."
-            )
 
         def predict(table: Any) -> Any:
             if self.config["gradient_booster"]["name"] == "gblinear":
@@ -98,15 +169,21 @@ class XGBoost(Adapter):
                 )
             return booster.inplace_predict(table, iteration_range=rounds)
 
-        return predict, objective == "binary:logistic" or objective.startswith("multi:")
+        return predict
 
     def notes(self) -> list[str]:
-        if (best := self.booster.attr("best_iteration")) is None or self.rounds <= int(best) + 1:
-            return []
-        return [
-            "The XGBoost Booster stopped early, but like its own `predict` it was called with all its "
-            "rounds. To stop at the best one, train it with EarlyStopping(save_best=True)."
-        ]
+        notes = []
+        if (best := self.booster.attr("best_iteration")) is not None and self.rounds > int(best) + 1:
+            notes.append(
+                "The XGBoost Booster stopped early, but like its own `predict` it was called with all its "
+                "rounds. To stop at the best one, train it with EarlyStopping(save_best=True)."
+            )
+        if self._unlisted:
+            notes.append(
+                "The XGBoost model kept no levels for its categories, so it got their codes. A pandas "
+                "category must have the levels used in training, in the same order."
+            )
+        return notes
 
     def forest(self, owners: IntArray) -> Forest | None:
         if (objective := self.config["objective"]["name"]) not in _LINKS:

@@ -59,7 +59,9 @@ def enumerate_scores(predict, rows, y, background, loss=squared_error, players=N
     return pd.DataFrame(scores)
 
 
-def build(model, background, *, features=None, groups=None, nullable=(), absent=(), rows=None, **options):
+def build(
+    model, background, *, features=None, groups=None, nullable=(), absent=(), rows=None, y=None, **options
+):
     """A scorer, and the function that prepares a table for it as the steps do."""
     names = model_features(model, background.columns)
     schema = infer_schema(
@@ -70,13 +72,13 @@ def build(model, background, *, features=None, groups=None, nullable=(), absent=
         return make_site("site", "target", table, schema, outcome="y").features
 
     return make_scorer(
-        model, prepare(background), schema, Options(**options), absent=absent, rows=rows
+        model, prepare(background), schema, Options(**options), absent=absent, rows=rows, outcome=y
     ), prepare
 
 
 def score(model, table, y, background, *, effort=1, **settings):
     """The scorer's row scores, and the scorer."""
-    scorer, prepare = build(model, background, **settings)
+    scorer, prepare = build(model, background, y=pd.Series(y), **settings)
     outcome = scorer.encode(pd.Series(y), "site")
     return scorer.scores(prepare(table), outcome, np.random.default_rng(0), effort=effort), scorer
 

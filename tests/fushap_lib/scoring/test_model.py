@@ -126,7 +126,7 @@ def quoting(t):
     ("model", "options", "message"),
     [
         (quoting, {}, "raised ValueError while predicting"),
-        (lambda t: t["secret"], {}, "need other features than the study names"),
+        (lambda t: t["secret"], {}, "asks for a column that it was not given"),
         (lambda t: t["a"].where(t["a"] < 1), {}, "returned NaN or infinity"),
         (lambda t: t["a"] / t["a"].abs().sum(), {}, "changes with the other rows"),
         (lambda t: 1.0, {}, "wrong shape"),

@@ -1,0 +1,183 @@
+"""CatBoost's models, and its binary and JSON files."""
+
+import json
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import catboost
+import numpy as np
+import pandas as pd
+
+from fushap_lib.arrays import FloatArray, IntArray
+from fushap_lib.errors import ModelError
+from fushap_lib.scoring.columns import Levels
+from fushap_lib.scoring.libraries.base import Adapter, Sample, placeholders, single
+from fushap_lib.scoring.outputs import Scale
+from fushap_lib.scoring.trees import links
+from fushap_lib.scoring.trees.forest import Forest, Tree
+
+_COUNTS = ("Poisson", "Tweedie")
+_RANKS = ("PairLogit", "YetiRank", "LambdaMart", "Stochastic", "QuerySoftMax", "QueryRMSE", "GroupQuantile")
+_MOST_NODES = 2**22
+
+
+class CatBoost(Adapter):
+    @staticmethod
+    def load(content: bytes, name: str, trusted: bool, warn: Callable[[str], None]) -> object:
+        if content.startswith(b"CBM1"):
+            return catboost.CatBoost().load_model(blob=content)
+        json.loads(content)  # CatBoost reads half a file without complaint
+        with TemporaryDirectory() as folder:
+            (path := Path(folder, "model.json")).write_bytes(content)
+            return catboost.CatBoost().load_model(str(path), format="json")
+
+    @cached_property
+    def loss(self) -> str:
+        if not self.model.is_fitted():
+            raise ModelError(f"The model, a {type(self.model).__name__}, is not fitted. Fit it first.")
+        return str(self.model._object._get_loss_function_name() or "").partition(":")[0]
+
+    def names(self, columns: Iterable[Any] = ()) -> tuple[str, ...] | None:
+        names = tuple(self.model.feature_names_ or ())
+        return None if not any(names) or placeholders(names, "", columns) else names
+
+    def count(self) -> int:
+        return len(self.model.feature_names_)
+
+    def reads_words(self) -> bool:
+        return bool(self.model.get_text_feature_indices())
+
+    def reads_types(self) -> bool:
+        return not self.kind
+
+    def levels(self, names: Sequence[str], sample: Sample) -> dict[str, Levels]:
+        """It keeps only hashes of its levels, as spelled in training."""
+        return {names[at]: Levels(names[at], (), "label") for at in self.model.get_cat_feature_indices()}
+
+    def predictor(self) -> Callable[[Any], Any]:
+        kind = "Exponent" if self.loss in _COUNTS else "Probability" if self.classes() else "RawFormulaVal"
+        # A file is loaded as a plain CatBoost, whose `predict` would give raw scores.
+        return partial(self.model.predict, prediction_type=kind) if self.kind else super().predictor()
+
+    def scale(self, outcome: str | None) -> Scale:
+        cause = f"loss function, {self.loss},"
+        if self.loss == "Cox":
+            return Scale.hazards(cause)
+        if self.loss.startswith(_RANKS):
+            return Scale.scores(cause)
+        if self.loss == "SurvivalAft":
+            return Scale(refusal="The model gives the logarithm of a time. Pass a function that converts it.")
+        if self.loss in _COUNTS:
+            return Scale.count(cause.rstrip(","))
+        if self.loss == "RMSEWithUncertainty":
+            return Scale(convert=lambda output: output[:, :1], note="The model's variance was not used.")
+        if self.loss.startswith("PythonUserDefined") or not self.loss:
+            return Scale.custom(classifier=bool(self.classes()))
+        return Scale("classes" if self.classes() else "number")
+
+    def forest(self, owners: IntArray) -> Forest | None:
+        if self.loss in ("RMSEWithUncertainty", "MultiClassOneVsAll") or self.reads_words():
+            return None
+        if (
+            self.model.get_embedding_feature_indices()
+            or self.model.get_tree_leaf_counts().sum() > _MOST_NODES
+        ):
+            return None
+        with TemporaryDirectory() as folder:
+            self.model.save_model(str(path := Path(folder, "model.json")), format="json")
+            saved = json.loads(path.read_bytes())
+        weight, offset = saved["scale_and_bias"]
+        lines = _Lines(self.model, saved["features_info"])
+        try:
+            trees = [
+                lines.symmetric_tree(tree, at) for at, tree in enumerate(saved.get("oblivious_trees", ()))
+            ]
+            trees += [lines.nested_tree(tree) for tree in saved.get("trees", ())]
+        except _SharedSplitError:
+            return None
+        trees = [replace(tree, value=weight * tree.value) for tree in trees]
+        offset = offset or np.zeros(trees[0].value.shape[1])
+        link = links.exponential if self.loss in _COUNTS else None
+        if self.classes():
+            link = links.logistic if len(offset) == 1 else links.softmax
+        return Forest.of(trees, offset, lines.encode, owners[lines.columns], link)
+
+
+class _SharedSplitError(Exception):
+    """A split that no line of one feature can stand for."""
+
+
+class _Lines:
+    """The lines of the matrix that the trees compare: each number, then 0 or 1 for each split on a category.
+
+    CatBoost splits on a level's hash, or on a statistic of the outcome at that level. Rather than compute
+    those, we ask it which way each level goes.
+    """
+
+    def __init__(self, model: Any, features: dict[str, Any]) -> None:
+        self._model, self._numbers = model, features.get("float_features", [])
+        self.columns = [number["flat_feature_index"] for number in self._numbers]
+        categories = features.get("categorical_features", [])
+        # The categories that each split reads, in the order in which CatBoost numbers its splits.
+        self._reads: list[list[Any]] = [[] for number in self._numbers for _ in number.get("borders") or ()]
+        self._reads += [[c["flat_feature_index"]] for c in categories for _ in c.get("values", ())]
+        for statistic in features.get("ctrs", ()):
+            places = [element.get("cat_feature_index") for element in statistic["elements"]]
+            reads = [None if at is None else categories[at]["flat_feature_index"] for at in places]
+            self._reads += [reads] * len(statistic["borders"])
+        self._asked: dict[
+            int, tuple[int, int, int]
+        ] = {}  # by split: its line, and a tree and depth that have it
+
+    def _split(self, split: dict[str, Any], place: tuple[int, int] | None = None) -> tuple[int, float, bool]:
+        """The line, the threshold, and whether a gap goes left."""
+        if split["split_type"] == "FloatFeature":
+            line = split["float_feature_index"]
+            border = float(np.float32(split["border"]))
+            return line, border, self._numbers[line]["nan_value_treatment"] != "AsTrue"
+        if place is None or len(set(reads := self._reads[split["split_index"]])) > 1:
+            raise _SharedSplitError
+        if split["split_index"] not in self._asked:
+            self._asked[split["split_index"]] = (len(self.columns), *place)
+            self.columns.append(reads[0])
+        return self._asked[split["split_index"]][0], 0.5, True
+
+    def symmetric_tree(self, saved: dict[str, Any], tree: int) -> Tree:
+        """All nodes of one depth share a split, and split d gives bit d of the leaf's number."""
+        splits = [self._split(split, (tree, bit)) for bit, split in enumerate(saved.get("splits") or ())]
+        leaves = np.reshape(saved["leaf_values"], (1 << len(splits), -1))
+        nodes = [split for depth, split in enumerate(reversed(splits)) for _ in range(1 << depth)]
+        column, threshold, gap_left = map(np.array, zip(*nodes, *[(0, 0.0, True)] * len(leaves), strict=True))
+        left = np.concatenate([2 * np.arange(len(nodes)) + 1, np.full(len(leaves), -1)])
+        return Tree(left, left + 1, column, threshold, gap_left, np.vstack([0 * leaves[1:], leaves]))
+
+    def nested_tree(self, root: dict[str, Any]) -> Tree:
+        nodes, left = [root], []
+        for node in nodes:  # which grows meanwhile
+            left.append(len(nodes) if "split" in node else -1)
+            nodes += [node["left"], node["right"]] if "split" in node else []
+        splits = [self._split(node["split"]) if "split" in node else (0, 0.0, True) for node in nodes]
+        column, threshold, gap_left = map(np.array, zip(*splits, strict=True))
+        value = np.array(np.broadcast_arrays(*(np.atleast_1d(node.get("value", 0.0)) for node in nodes)))
+        return Tree(np.array(left), np.array(left) + 1, column, threshold, gap_left, value)
+
+    def encode(self, data: Any) -> FloatArray:
+        table = pd.DataFrame(data.toarray() if hasattr(data, "toarray") else data)
+        matrix = np.empty((len(self.columns), len(table)))
+        numbers = table.iloc[:, self.columns[: len(self._numbers)]]
+        matrix[: len(self._numbers)] = single(numbers.to_numpy(dtype=np.float64).T)
+        for column in set(self.columns[len(self._numbers) :]):
+            codes = pd.factorize(table.iloc[:, column])[0]
+            examples = table.iloc[np.unique(codes, return_index=True)[1]]
+            leaves = self._model.calc_leaf_indexes(examples if hasattr(data, "iloc") else examples.to_numpy())
+            for line, tree, bit in self._asked.values():
+                if self.columns[line] == column:
+                    matrix[line] = (leaves[:, tree] >> bit & 1)[codes]
+        return matrix
+
+
+ADAPTER = CatBoost
