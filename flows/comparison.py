@@ -10,14 +10,14 @@ from data_contracts.checks.reading import Reader
 from data_contracts.checks.validation import validate_site
 from data_contracts.errors import StudyError
 from data_contracts.study import LossFunction, Study, with_features
-from fushap_lib.errors import FushapError, OptionError
+from fushap_lib.errors import FushapError, OptionError, UntrustedModelError
 from fushap_lib.estimation import run_in_memory
 from fushap_lib.scoring import model_features
 from fushap_lib.site import Site
 from tasks.errors import describe, show_if_debugging
 from tasks.inputs import Validated
 from tasks.job import options_of, schema_of
-from tasks.model.files import UntrustedModelError, load_model
+from tasks.model.files import load_model
 from tasks.store.manifest import Attribution, Problem, Record, Verdict
 from tasks.validate import problems_of
 
@@ -80,15 +80,18 @@ def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[st
 def _load(study: Study) -> tuple[object, Any]:
     """The model, and the loss if it is a function."""
     model, folder, loss = study.model, study.folder, None
-    path = None if model.path is None else folder / model.path
+    path = None if model.file is None else folder / model.file
     if path is not None and not path.is_file():
         raise StudyError(
-            f"model.path: there is no file {model.path}.\n  The path is relative to the study file."
+            f"model.{'path' if model.path else 'coefficients'}: there is no file {model.file}.\n"
+            "  The path is relative to the study file."
         )
     if isinstance(study.loss, LossFunction):
         loss = load_model(path=None, function=study.loss.function, trusted=study.loss.trusted, folder=folder)
     try:
-        return load_model(path=path, function=model.function, trusted=model.trusted, folder=folder), loss
+        return load_model(
+            path=path, function=model.function, trusted=model.trusted, folder=folder, link=model.link
+        ), loss
     except UntrustedModelError as error:
         raise StudyError(f"model: {error}") from None
 

@@ -7,9 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from data_contracts.report import SiteReport
-from fushap_lib.errors import OptionError
+from fushap_lib.errors import OptionError, UntrustedModelError
 from tasks.errors import PipelineError, describe, show_if_debugging
-from tasks.model.files import UntrustedModelError
 from tasks.store.manifest import Problem, StepRecord
 
 # What a network file system or a busy machine reports, and may not report a moment later.

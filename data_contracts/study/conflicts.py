@@ -38,8 +38,13 @@ def find_conflicts(study: Study) -> list[Conflict]:
 
 
 def _model(study: Study) -> Iterator[Conflict]:
-    if (study.model.path is None) == (study.model.function is None):
-        yield "model", "give either 'path' or 'function'."
+    model = study.model
+    if [model.path, model.function, model.coefficients].count(None) != 2:
+        yield "model", "give either 'path' or 'function', or else 'coefficients'."
+    elif model.coefficients is not None and model.link is None:
+        yield "model", "coefficients need their 'link': logit, identity, log, probit or cloglog."
+    elif model.coefficients is None and model.link is not None:
+        yield "model.link", "only 'coefficients' take a link. Any other model brings its own."
     if isinstance(study.loss, LossFunction) and not study.loss.trusted:
         yield "loss", "a function runs code. If you trust it, add 'trusted: true' beside 'function'."
 

@@ -168,6 +168,7 @@ def _with_relative_paths(study: Study) -> Study:
         return files.model_copy(update={"path": files.path and tuple(map(relative, files.path))})
 
     sites = {name: with_paths(site) for name, site in study.sites.items()}
-    model = study.model.model_copy(update={"path": study.model.path and relative(study.model.path)})
+    files = {key: relative(file) for key in ("path", "coefficients") if (file := getattr(study.model, key))}
+    model = study.model.model_copy(update=files)
     pooled = study.pooled and with_paths(study.pooled)
     return study.model_copy(update={"sites": sites, "model": model, "pooled": pooled})

@@ -32,6 +32,7 @@ Method = Annotated[
     BeforeValidator(lambda name: TypeAdapter(Literal[tuple(METHODS)]).validate_python(name)),
     WithJsonSchema({"enum": list(METHODS), "type": "string"}),
 ]
+Link = Literal["identity", "log", "logit", "probit", "cloglog"]
 
 
 def _mapping_or_not(value: Any) -> str:
@@ -96,14 +97,22 @@ class Outcome(Column):
 
 
 class Model(Settings):
-    """The trained model: a file or a function."""
+    """The trained model: a file, a function, or a table of coefficients."""
 
     path: fields.FilePath | None = None
-    """A skops, XGBoost, LightGBM, joblib or pickle file, relative to the study file."""
+    """A skops, XGBoost, LightGBM, CatBoost, joblib or pickle file, relative to the study file."""
     function: fields.FunctionName | None = None
     """module:name of a function of a DataFrame of features."""
     trusted: bool = False
     """Allow a model that can run code: a joblib or pickle file, or a function."""
+    coefficients: fields.FilePath | None = None
+    """A table of a regression's terms and coefficients, as R or statsmodels writes it. It runs no code."""
+    link: Link | None = None
+    """The link function of the coefficients."""
+
+    @property
+    def file(self) -> str | None:
+        return self.path or self.coefficients
 
 
 class LossFunction(Settings):

@@ -14,6 +14,7 @@ import pandas as pd
 
 from data_contracts.study import LossFunction, Model, Study
 from fushap_lib.arrays import FloatArray
+from fushap_lib.errors import UntrustedModelError
 from fushap_lib.pipeline import PUBLISH, ROW_SCORES, STEPS, VALIDATE
 from fushap_lib.result import Result
 from tasks.audit import folder
@@ -23,7 +24,6 @@ from tasks.execute import compute, files_of
 from tasks.job import Job, Reads, Setting, StepId, needs, plan
 from tasks.memory import forget
 from tasks.model.copies import MODEL
-from tasks.model.files import UntrustedModelError
 from tasks.outcome import label
 from tasks.report.tables import site_table, write_tables
 from tasks.store.codec import decode_frame

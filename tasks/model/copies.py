@@ -1,7 +1,5 @@
 """The study's model and loss function: their stored copies, their hashes, and the model's features."""
 
-import os
-import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -10,10 +8,10 @@ from typing import Any
 from data_contracts.errors import StudyError
 from data_contracts.study import LossFunction, Study, loading
 from fushap_lib.errors import ModelError
-from fushap_lib.scoring.libraries import COMPRESSED
 from tasks.errors import PipelineError
 from tasks.job import Job, Setting, hash_delivery, options_of, schema_of
 from tasks.model.files import Warn, function_source, load_model
+from tasks.model.imports import Imports, pickled_modules
 from tasks.store.folder import Store
 from tasks.store.hashes import has_hash, hash_bytes, hash_code, hash_json
 from tasks.store.manifest import Manifest, StoredModel
@@ -42,7 +40,7 @@ def identify(study: Study, store: Store, *, keep: bool) -> Setting:
     if study.model.function is not None:
         model = stored_function("model", study.model.function)
     else:
-        model = stored(Path(study.model.path or "").name, _read_model(study))
+        model = stored(Path(study.model.file or "").name, _read_model(study))
     loss = stored_function("loss", study.loss.function) if isinstance(study.loss, LossFunction) else None
     return Setting(study, store, model, loss)
 
@@ -58,7 +56,12 @@ def load(setting: Setting, warn: Warn = warnings.warn) -> object:
     if model.function is not None:
         return _load_function(setting, model, study.model.trusted)
     return load_model(
-        path=_file(setting, model), function=None, trusted=study.model.trusted, folder=study.folder, warn=warn
+        path=_file(setting, model),
+        function=None,
+        trusted=study.model.trusted,
+        folder=study.folder,
+        link=study.model.link,
+        warn=warn,
     )
 
 
@@ -70,22 +73,48 @@ def load_loss(setting: Setting) -> Any:
 
 
 def fingerprint(job: Job) -> str:
-    """A file's hash. Code may depend on anything, so then its predictions on fixed rows count as well."""
-    model = job.setting.model
+    """The hash of the model's file, and of the code that it or the loss function imports.
+
+    The user's code may also read files, so then what it gives for some fixed rows counts as well.
+    """
+    setting, model = job.setting, job.setting.model
+    study = setting.study
     assert model is not None
-    if model.function is None and not _may_call_local_code(job.setting, model):
-        return model.sha256
+    modules = [copy.function.partition(":")[0] for copy in (model, setting.loss) if copy and copy.function]
+    runs_code = bool(modules)
+    if study.model.path is not None and study.model.trusted:
+        modules += pickled_modules(_file(setting, model).read_bytes(), study.folder)
+    imports, results = Imports(study.folder).follow(modules), []
+    if runs_code or imports.own:
+        results = _probe(job)
+        imports = Imports(study.folder).follow(modules)  # loading it may have extended Python's path
+    parts = [model.function, study.model.link, imports.hashes, results]
+    return hash_json([model.sha256, *parts]) if any(parts) else model.sha256
+
+
+def _probe(job: Job) -> list[str]:
+    """Hashes of the predictions for some rows of a complete site, and of a loss function's losses there."""
+    from fushap_lib.scoring.labels import encode_outcome
+    from fushap_lib.scoring.losses import make_loss
     from fushap_lib.scoring.model import Model
     from fushap_lib.threads import one_blas_thread
     from tasks.inputs import read_site
 
-    study = job.setting.study
-    features = read_site(job, min(study.sites_with("complete"))).features
-    rows = features.iloc[:: -(-len(features) // _PROBE_ROWS)]
+    study, loss = job.setting.study, load_loss(job.setting)
+    site = read_site(job, min(study.sites_with("complete")))
+    some = slice(None, None, -(-site.rows // _PROBE_ROWS))
     with one_blas_thread():
-        predictions = Model(load(job.setting), rows, schema_of(study), options_of(study)).predict(rows)
+        model = Model(
+            load(job.setting), site.features, schema_of(study), options_of(study, loss), site.outcome
+        )
+        results = [predictions := model.predict(site.features.iloc[some])]
+        if loss is not None:
+            outcome = encode_outcome(site.outcome, model.classes, site.name)[some]
+            results.append(
+                make_loss(loss, bool(model.classes), predictions[0]).terms(predictions[:, None], outcome)
+            )
     # In single precision, since a model that sums on several threads rounds differently each time.
-    return hash_json([model.sha256, model.function, hash_bytes(predictions.astype("float32").tobytes())])
+    return [hash_bytes(numbers.astype("float32").tobytes()) for numbers in results]
 
 
 def with_features(setting: Setting, latest: Manifest | None) -> tuple[Setting, str | None]:
@@ -113,7 +142,7 @@ def with_features(setting: Setting, latest: Manifest | None) -> tuple[Setting, s
 def _file(setting: Setting, model: StoredModel) -> Path:
     places = [copy_of(setting.store, model)]
     if not setting.stored_only:
-        places.append(setting.study.folder / (setting.study.model.path or ""))  # `status` makes no copy
+        places.append(setting.study.folder / (setting.study.model.file or ""))  # `status` makes no copy
     for path in places:
         if has_hash(path, model.sha256):
             return path
@@ -122,23 +151,13 @@ def _file(setting: Setting, model: StoredModel) -> Path:
     )
 
 
-def _may_call_local_code(setting: Setting, model: StoredModel) -> bool:
-    """A pickle holds only the names of its classes and functions, which may lie beside the study file."""
-    folder = setting.study.folder
-    names = [path.stem for path in folder.glob("*.py")] + [path.parent.name for path in folder.glob("*/*.py")]
-    if not names or not setting.study.model.trusted:
-        return False
-    content = _file(setting, model).read_bytes()
-    return bool(re.match(COMPRESSED, content)) or any(os.fsencode(name) in content for name in set(names))
-
-
 def _read_model(study: Study) -> bytes:
     try:
-        return (study.folder / (study.model.path or "")).read_bytes()
+        return (study.folder / (study.model.file or "")).read_bytes()
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError) as error:
         raise StudyError(
-            f"model.path: {study.model.path} cannot be read: {error.strerror}.\n"
-            "  The path is relative to the study file."
+            f"model.{'path' if study.model.path else 'coefficients'}: {study.model.file} cannot be read: "
+            f"{error.strerror}.\n  The path is relative to the study file."
         ) from None
 
 

@@ -14,12 +14,12 @@ from importlib.machinery import (
     PathFinder,
     SourceFileLoader,
 )
-from importlib.util import spec_from_file_location
+from importlib.util import find_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
 from typing import Any, Self
 
-_OUR_PACKAGES = ("data_contracts", "flows", "fushap_lib", "tasks")
+OUR_PACKAGES = ("data_contracts", "flows", "fushap_lib", "tasks")
 _ALIAS = "_fushap_study_"
 
 _importing = threading.RLock()  # all threads share the import system
@@ -92,7 +92,7 @@ class StudyModules:
                 return __import__(*arguments, **keywords)
 
     def _is_taken(self, name: str) -> bool:
-        if name in _OUR_PACKAGES or name in sys.stdlib_module_names or name in sys.modules:
+        if name in OUR_PACKAGES or name in sys.stdlib_module_names or name in sys.modules:
             return True
         elsewhere = [entry for entry in sys.path if Path(entry).resolve() != self._folder]
         spec = PathFinder.find_spec(name, elsewhere)
@@ -104,3 +104,14 @@ def find_in(folders: Sequence[str], name: str) -> ModuleSpec | None:
     loaders = ((ExtensionFileLoader, EXTENSION_SUFFIXES), (SourceFileLoader, [".py"]))
     specs = (FileFinder(str(Path(folder).absolute()), *loaders).find_spec(name) for folder in folders)
     return next((spec for spec in specs if spec is not None), None)
+
+
+def locate(module: str, folder: Path) -> ModuleSpec | None:
+    """Where a module lies: beside the study, or else on Python's path. Nothing is imported."""
+    top, *inner = module.split(".")
+    spec = find_in([str(folder)], top)
+    if spec is None or (spec.origin is None and not inner):
+        spec = getattr(sys.modules[top], "__spec__", None) if top in sys.modules else find_spec(top)
+    for name in inner:
+        spec = spec and find_in(list(spec.submodule_search_locations or ()), name)
+    return spec

@@ -14,7 +14,8 @@ from sklearn.linear_model import Ridge
 from sklearn.tree import DecisionTreeRegressor
 
 from fushap_lib import ModelError
-from tasks.model.files import UntrustedModelError, function_source, load_model
+from fushap_lib.errors import UntrustedModelError
+from tasks.model.files import function_source, load_model
 from tests.fushap_lib.scoring import plain
 
 TABLE, Y = plain.numbers(80)
@@ -117,6 +118,15 @@ def test_another_version_of_scikit_learn_is_named(form, path, monkeypatch):
 def test_a_pickle_of_a_module_that_is_gone_points_to_the_version(path):
     path.write_bytes(b"\x80\x02csklearn.ensemble._gb_losses\nLeastSquaresError\n.")
     with pytest.raises(ModelError, match="another version"):
+        from_file(path, trusted=True)
+
+
+@pytest.mark.parametrize(
+    ("module", "cause"), [("__main__", "script or notebook"), ("json", "module 'json' lacks")]
+)
+def test_a_pickle_of_a_class_that_is_gone_says_where_it_was(module, cause, path):
+    path.write_bytes(b"\x80\x04c%s\nOwnStep\n." % module.encode())
+    with pytest.raises(ModelError, match=cause):
         from_file(path, trusted=True)
 
 
