@@ -73,10 +73,3 @@ def spelled(value: object) -> str:
 def is_index(name: str) -> bool:
     """Whether pandas or R made up this name for a column of row numbers."""
     return bool(re.fullmatch(r"Unnamed: \d+|__index_level_\d+__|\.\.\.1", name))
-
-
-def as_in_header(names: Iterable[str], header: Sequence[str]) -> list[str]:
-    """A model's names with their spaces back, which LightGBM turns into underscores."""
-    present = set(map(fold, header))
-    spaced = {tidy(name).replace(" ", "_"): tidy(name) for name in header}
-    return [name if fold(name) in present else spaced.get(name, name) for name in names]

@@ -12,7 +12,7 @@ from data_contracts.errors import StudyError
 from data_contracts.study import LossFunction, Study, with_features
 from fushap_lib.errors import FushapError, OptionError, UntrustedModelError
 from fushap_lib.estimation import run_in_memory
-from fushap_lib.scoring import model_features
+from fushap_lib.scoring.facts import ModelFacts
 from fushap_lib.site import Site
 from tasks.errors import describe, show_if_debugging
 from tasks.inputs import Validated
@@ -51,7 +51,7 @@ class Comparison:
 def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[str], None]) -> Comparison:
     model, loss = _load(study)
     if not study.features:
-        study = with_features(study, default_features(study, model_features(model)))
+        study = with_features(study, default_features(study, ModelFacts(model)))
     reader = Reader(study)
     deliveries = {site: validate_site(study, site, reader=reader) for site in study.sites}
     reports = [delivery.report for delivery in deliveries.values()]

@@ -10,6 +10,7 @@ from fushap_lib.errors import OptionError
 from fushap_lib.registry import METHODS, Method
 
 Role = Literal["complete", "partial", "target"]
+Link = Literal["identity", "log", "logit", "probit", "cloglog"]  # of a table of coefficients
 LossName = Literal["squared_error", "log_loss", "absolute_error"]
 Removal = Literal["marginal", "conditional"]
 Calibration = Literal["per_site", "per_feature"]

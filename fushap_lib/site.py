@@ -168,7 +168,7 @@ def _recorded(table: pd.DataFrame, schema: Schema) -> list[str]:
 
 
 def _numbers(name: str, column: pd.Series, schema: Schema) -> pd.Series:
-    time = schema.times.get(str(column.name))
+    time = schema.times.get(str(column.name)) if schema.given else None  # a study's are numbers already
     if column.dtype != np.float64 or time:
         words = is_category(column) and not pd.api.types.is_bool_dtype(column)
         if (words or time_kind(column) != time) and column.notna().any():

@@ -79,11 +79,13 @@ def as_numbers(column: pd.Series) -> pd.Series:
 
 
 def as_times(numbers: pd.Series, like: pd.Series) -> pd.Series:
-    """The reverse of `as_numbers`, in the type of a column of dates or durations."""
+    """The reverse of `as_numbers`, in the type of a column of dates, durations or text."""
     times = pd.Series(numbers.round().to_numpy().astype("timedelta64[us]"), index=numbers.index)
     if time_kind(like) == "duration":
         return times.astype(like.dtype)
     times = times + np.datetime64(0, "us")
+    if like.dtype == "str":
+        return times.astype("str").str.removesuffix(" 00:00:00")
     if isinstance(like.dtype, pd.PeriodDtype):
         return times.dt.to_period(like.dtype.freq)
     example = next(iter(like.dropna()), None)

@@ -161,6 +161,7 @@ def schema_of(study: Study) -> Schema:
         frozenset(name for name, feature in study.features.items() if feature.type == "category"),
         frozenset(name for name, feature in study.features.items() if feature.nullable),
         study.groups,
+        {name: "date" for name, feature in study.features.items() if feature.type == "date"},
     )
 
 

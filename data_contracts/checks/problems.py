@@ -119,6 +119,11 @@ class Problems:
             fact = f"'{term.name}' has a long number that a spreadsheet or other program has rounded"
             way_out = "Different clusters now look alike. Export the column again from its source, as text."
             return self.in_rows(mask, term.name, fact, way_out)
+        if term.dates:
+            way_out = (
+                f"Write dates as 2026-01-31. List any that stand for gaps in {self.setting('missing_codes')}."
+            )
+            return self.in_rows(mask, term.name, f"'{term.name}' is not a date", way_out)
         way_out = (
             f"Mend those cells. If they stand for gaps, list them in {self.setting('missing_codes')}; if "
             f"they are codes, use {self.setting('recode')} or declare the column a category."
@@ -128,7 +133,7 @@ class Problems:
         return self.in_rows(mask, term.name, f"'{term.name}' is not a number", way_out)
 
     def ambiguous(self, term: Term, mask: Mask) -> Iterator[Problem]:
-        if term.part == "cluster":
+        if term.part == "cluster" or term.dates:
             fact = f"'{term.name}' has a date that could have the day or the month first"
             way_out = f"Set {self.setting('day_first')} to true or false, or write dates as 2026-01-31."
             return self.in_rows(mask, term.name, fact, way_out)

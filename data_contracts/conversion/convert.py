@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from data_contracts.conversion.dates import day_orders, read_date
 from data_contracts.conversion.numerals import Numerals, read_numerals, read_plain
 from data_contracts.readers.cells import Cell, Floats, Mask, RawColumn
 from data_contracts.study.contract import Rules
@@ -151,6 +153,30 @@ def to_category(raw: RawColumn, rules: Rules, values: Sequence[Value]) -> Conver
     tally["detected", _GAP_WORD] = int(is_word[codes].sum())
     positions = found[codes]
     return Converted(positions, positions == GAP, np.zeros(len(raw), dtype=bool), ambiguous[codes], tally)
+
+
+def to_dates(raw: RawColumn, rules: Rules, day_first: bool | None) -> Converted:
+    """Microseconds since 1970, in UTC if the cell has a zone."""
+    cells, codes = raw.distinct()
+    results, coded, recoded = translate(cells, raw, rules)
+    dated = [None if cell is None or spelled(cell).casefold() in _NUMBER_GAPS else cell for cell in results]
+    orders = day_orders([cell for cell in dated if cell is not None], day_first) or [True, False]
+    readings = np.array([[_microseconds(cell, order) for cell in dated] for order in orders])
+    gaps = np.array([cell is None for cell in dated])
+    unreadable = np.isnan(readings).all(axis=0) & ~gaps
+    ambiguous = (readings[0] != readings[-1]) & ~gaps & ~unreadable
+    values = np.where(ambiguous, np.nan, readings[0])[codes]
+    return Converted(
+        values, gaps[codes], unreadable[codes], ambiguous[codes], _counts(coded[codes], recoded[codes])
+    )
+
+
+def _microseconds(cell: Value | None, day_first: bool) -> float:
+    if cell is None or (date := read_date(cell, day_first)) is None:
+        return np.nan
+    return (date.replace(tzinfo=date.tzinfo or UTC) - datetime(1970, 1, 1, tzinfo=UTC)) / timedelta(
+        microseconds=1
+    )
 
 
 def found_values(raw: RawColumn, rules: Rules) -> dict[Value, int]:

@@ -8,7 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from data_contracts.conversion.clusters import Clusters
-from data_contracts.conversion.convert import Converted, NumberColumn, found_values, has_value, to_category
+from data_contracts.conversion.convert import (
+    Converted,
+    NumberColumn,
+    found_values,
+    has_value,
+    to_category,
+    to_dates,
+)
 from data_contracts.conversion.numerals import decimal_mark
 from data_contracts.readers.cells import Mask, RawColumn, RawTable, from_cells
 from data_contracts.study.contract import Contract, Rules, Term
@@ -63,7 +70,9 @@ class Gatherer:
         numbers = {
             term.name: NumberColumn(raws[term.name], self.contract.rules(term.name))
             for term in terms
-            if term.name in raws and (term.type == "number" or self.contract.rules(term.name).comparison)
+            if term.name in raws
+            and not term.dates
+            and (term.type == "number" or self.contract.rules(term.name).comparison)
         }
         marks = {name: column.numerals.evidence() for name, column in numbers.items() if column.numerals}
         in_file = sum(marks.values(), Counter[str]())
@@ -77,6 +86,8 @@ class Gatherer:
                     converted = replace(converted, values=compared.values)
                 if len(marks.get(name, ())) > 1 and not given:
                     table.warnings.append(f"'{name}' has both decimal points and decimal commas.")
+            elif term.dates:
+                converted = to_dates(raws[name], rules, self.reading.day_first)
             elif term.part == "cluster":
                 converted = self.clusters.convert(raws[name], rules)
             else:
@@ -103,6 +114,13 @@ def holds_numbers(raw: RawColumn, rules: Rules, *, truths: bool = False) -> bool
     for (cell, count), unreadable in zip(counts.items(), numerals.unreadable, strict=True):
         kinds[not unreadable and spelled(cell).casefold() not in words] += count
     return kinds[True] >= kinds[False]
+
+
+def holds_dates(raw: RawColumn, rules: Rules) -> bool:
+    """Whether most cells start as 2026-01-31 does. Other spellings are dates only if the study says so."""
+    counts = found_values(raw.take(np.arange(0, len(raw), len(raw) // 2000 + 1)), rules)
+    dated = sum(n for cell, n in counts.items() if re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d.*)?", spelled(cell)))
+    return 2 * dated > sum(counts.values())
 
 
 def typed_values(cells: Iterable[Value]) -> list[Value]:

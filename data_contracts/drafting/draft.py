@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,12 +11,13 @@ import yaml
 
 from data_contracts.conversion.gather import typed_values
 from data_contracts.drafting.sites import Columns, DraftSite, choose_options, file_sites, pooled_sites
-from data_contracts.drafting.survey import Surveyed, Where, spell_features, survey
+from data_contracts.drafting.survey import Surveyed, Where, read_header, survey
 from data_contracts.errors import StudyError
 from data_contracts.study.loading import written_path
 from data_contracts.study.matching import Value, Vocabulary
 from data_contracts.study.settings import Model
 from data_contracts.words import counted, fold, listed, spelled, suggestion
+from fushap_lib.scoring.facts import ModelFacts
 
 _REMARKS = {
     "population: all": "the answer is about all sites' rows, pooled",
@@ -32,15 +33,13 @@ _OPTIONS = """
 
 
 @dataclass(frozen=True)
-class ModelFacts:
-    """What is known of the model. One that is not trusted is not loaded, and tells nothing."""
+class GivenModel:
+    """The model, and any features that the user named. One that is not trusted is not loaded."""
 
-    model: Model
-    runs_code: bool = False
+    setting: Model
+    runs_code: bool
+    facts: ModelFacts
     features: Sequence[str] = ()
-    levels: Mapping[str, Sequence[Value]] = field(default_factory=dict)
-    classes: Sequence[Value] = ()
-    lost_spaces: bool = False  # its names have underscores for spaces
 
 
 @dataclass(frozen=True)
@@ -58,15 +57,17 @@ class Draft:
     sites: list[DraftSite]
     choices: list[str]
     warnings: list[str]
+    features: Sequence[str]
 
 
-def draft_study(paths: Sequence[Path], outcome: str, facts: ModelFacts, folder: Path, rows: Rows) -> Draft:
+def draft_study(paths: Sequence[Path], outcome: str, model: GivenModel, folder: Path, rows: Rows) -> Draft:
     """A study file that is to lie in `folder`. It has no minimum or maximum: those are rows' values."""
     deliveries = [paths] if rows.site_column else [[path] for path in paths]
-    names = list(facts.features)
-    for delivery in deliveries if facts.lost_spaces else ():
-        names = spell_features(delivery, outcome, names)
-    levels = {new: facts.levels.get(old, ()) for old, new in zip(facts.features, names, strict=True)}
+    facts, names = model.facts, list(model.features)
+    if not names and (named := facts.features()):
+        names = facts.features(
+            [name for paths in deliveries for name in read_header(paths, [outcome, *named])]
+        )
     aside = [name for name in (outcome, rows.site_column, rows.cluster) if name]
     files = survey(deliveries, [*aside, *names], rows.where, everything=not names)
     if not any(file.find(outcome) for file in files):
@@ -76,6 +77,7 @@ def draft_study(paths: Sequence[Path], outcome: str, facts: ModelFacts, folder: 
         )
     warnings: list[str] = []
     columns = Columns(names or _guess_features(files, outcome, aside, warnings), outcome, rows.cluster)
+    levels = facts.categories(columns.features)
     places = [quoted(written_path(folder, path)) for path in paths]
     if rows.site_column:
         sites = pooled_sites(files[0], rows.site_column, columns, warnings)
@@ -96,8 +98,8 @@ def draft_study(paths: Sequence[Path], outcome: str, facts: ModelFacts, folder: 
         "# Drafted by `fushap init`. Read it through, then test the files with `fushap check`.",
         "# Paths are relative to this file.",
         f"name: {quoted(folder.name or 'study')}",
-        f"outcome: {{name: {quoted(outcome)}, {_entry(outcome, files, facts.classes, warnings)}}}",
-        *_model_lines(facts),
+        f"outcome: {{name: {quoted(outcome)}, {_entry(outcome, files, facts.classes or None, warnings)}}}",
+        *_model_lines(model),
         *(f"{line}  # {_REMARKS[line]}" for line in chosen),
         *([f"where: {{{where}}}"] if where else []),
         f"cluster: {quoted(rows.cluster)}" if rows.cluster else _CLUSTER,
@@ -106,7 +108,7 @@ def draft_study(paths: Sequence[Path], outcome: str, facts: ModelFacts, folder: 
         "# Add `nullable: true` where the model itself takes gaps.",
         "features:",
         *(
-            f"  {quoted(n)}: {{{_entry(n, files, levels.get(n, ()), warnings)}{_label(n, files)}}}"
+            f"  {quoted(n)}: {{{_feature_entry(n, files, levels.get(n), warnings)}{_label(n, files)}}}"
             for n in columns.features
         ),
         "",
@@ -117,7 +119,7 @@ def draft_study(paths: Sequence[Path], outcome: str, facts: ModelFacts, folder: 
     choices = [f"`{line}`: {reason}" for line, reason in chosen.items()]
     if targets := [site.name for site in sites if site.role == "target"]:
         choices.append(f"{listed(targets)} as the target: with no outcome, it is whom the answer is about.")
-    return Draft("\n".join(lines) + "\n" + _OPTIONS, sites, choices, warnings)
+    return Draft("\n".join(lines) + "\n" + _OPTIONS, sites, choices, warnings, columns.features)
 
 
 def quoted(value: Value) -> str:
@@ -156,17 +158,25 @@ def _guess_features(
     left_out = f", but for {listed(others)}" if others else ""
     warnings.append(
         f"The model did not name its features, so they are the columns of {best.name}{left_out}. "
-        "Check them: a model that was fitted without names needs them in their training order."
+        "Check them, or name them with --features: a model that was fitted without names needs them in "
+        "their training order."
     )
     return features
 
 
-def _entry(name: str, files: Sequence[Surveyed], trained: Sequence[Value], warnings: list[str]) -> str:
+def _feature_entry(
+    name: str, files: Sequence[Surveyed], levels: Sequence[Value] | None, warnings: list[str]
+) -> str:
+    dated = levels is None and any(seen.dates for file in files if (seen := file.find(name)))
+    return "type: date" if dated else _entry(name, files, levels, warnings)
+
+
+def _entry(name: str, files: Sequence[Surveyed], levels: Sequence[Value] | None, warnings: list[str]) -> str:
     """A column's type and values. The model's spelling leads, then that of the complete site."""
     columns = [(file, seen) for file in files if (seen := file.find(name))]
     words = [seen for _, seen in columns if not seen.numeric]
-    first = columns[0][1]
-    if not trained and first.numeric and not first.labels:
+    first, trained = columns[0][1], levels or ()
+    if levels is None and first.numeric and not first.labels:
         return "type: number"
     if any(seen.values is None for _, seen in columns):
         return "type: category"
@@ -217,10 +227,11 @@ def _one_or_list(words: Sequence[str]) -> str:
     return words[0] if len(words) == 1 else _list(words)
 
 
-def _model_lines(facts: ModelFacts) -> list[str]:
-    model = facts.model
-    source = f"path: {quoted(model.path)}" if model.path else f"function: {quoted(model.function or '')}"
-    if not facts.runs_code:
+def _model_lines(given: GivenModel) -> list[str]:
+    model = given.setting
+    keys = model.model_dump(exclude={"trusted"}, exclude_none=True)
+    source = ", ".join(f"{key}: {quoted(value)}" for key, value in keys.items())
+    if not given.runs_code:
         return [f"model: {{{source}}}"]
     return [
         "# Loading this model can run any code. It is loaded only with `trusted: true`:",

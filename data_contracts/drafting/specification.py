@@ -54,6 +54,8 @@ def _allowed(term: Term) -> str:
         return f"one of: {', '.join(map(spelled, term.values))}"
     if term.part == "cluster":
         return "a label, equal in rows that belong together"
+    if term.dates:
+        return "a date, such as 2026-01-31"
     if term.type != "number":
         return "a category" if term.type else "a number, or the name of a class"
     low, high = (None if bound is None else plain_number(bound) for bound in (term.min, term.max))

@@ -10,14 +10,14 @@ import numpy as np
 
 from data_contracts.checks.reading import Reader, Source
 from data_contracts.conversion.convert import found_values, has_value
-from data_contracts.conversion.gather import holds_numbers
+from data_contracts.conversion.gather import holds_dates, holds_numbers
 from data_contracts.errors import StudyError
 from data_contracts.readers.cells import Mask, RawColumn, RawTable, from_cells
 from data_contracts.report import Problem
 from data_contracts.study.contract import Rules
 from data_contracts.study.matching import Value
 from data_contracts.study.settings import Feature, Model, Outcome, Site, Study
-from data_contracts.words import as_in_header, fold, is_index, spelled, tidy
+from data_contracts.words import fold, is_index, spelled, tidy
 
 Where = Mapping[str, tuple[Value, ...]]
 MOST_VALUES = 200
@@ -38,6 +38,7 @@ class Seen:
     labels: Counter[Value] | None  # the same by their value labels, if all have one
     bookkeeping: bool  # looks like an identifier, a date or free text
     label: str | None
+    dates: bool
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,9 @@ def survey(
     return files
 
 
-def spell_features(paths: Sequence[Path], outcome: str, features: Sequence[str]) -> list[str]:
-    """The model's features as a file's header has them. The survey reports a file that cannot be read."""
-    parts = _read(paths, [outcome, *features], {}, False).parts
-    return as_in_header(features, parts[0].table.header) if parts else list(features)
+def read_header(paths: Sequence[Path], names: Sequence[str]) -> list[str]:
+    """Any of the `names` shows where it is. The survey reports a file that cannot be read."""
+    return [tidy(name) for part in _read(paths[:1], names, {}, False).parts for name in part.table.header]
 
 
 def _read(paths: Sequence[Path], names: Sequence[str], where: Where, everything: bool) -> Source:
@@ -130,5 +130,12 @@ def _look(name: str, raw: RawColumn) -> Seen:
     listable = values if values and len(values) <= MOST_VALUES else None
     label = tidy(raw.title or "")
     return Seen(
-        name, gaps, numeric, listable, labels, bookkeeping, label if fold(label) != fold(name) else None
+        name,
+        gaps,
+        numeric,
+        listable,
+        labels,
+        bookkeeping,
+        label if fold(label) != fold(name) else None,
+        holds_dates(raw, Rules()),
     )

@@ -63,6 +63,8 @@ def _columns(study: Study) -> Iterator[Conflict]:
 
 
 def _column(column: Column) -> Iterator[str]:
+    if str(column.type) == "date" and (column.min, column.max, column.values) != (None, None, None):
+        yield "a date has no 'min', 'max' or 'values'. To keep some dates only, use 'where'."
     if column.type == "category" and (column.min is not None or column.max is not None):
         yield "a category has no 'min' or 'max'. List its 'values' instead."
     if column.type == "number" and column.values is not None:
@@ -140,8 +142,8 @@ def _reading(study: Study, site: Reading) -> Iterator[Conflict]:
         spec = specs.get(name) or specs.get(site.rename.get(name, name))
         if scale.factor == 0:
             yield f"scale.{name}", "a factor of 0 would erase the column."
-        if name in rules or (spec is not None and spec.type == "category"):
-            yield f"scale.{name}", "only a number can be scaled, not a category or a comparison."
+        if name in rules or (spec is not None and spec.type not in (None, "number")):
+            yield f"scale.{name}", "only a number can be scaled, not a category, a date or a comparison."
     for name, rule in site.recode.items():
         if (spec := specs.get(name) or specs.get(site.rename.get(name, name))) is not None:
             results = (0, 1) if isinstance(rule, str) else rule.values()

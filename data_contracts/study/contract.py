@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 from data_contracts.errors import StudyError
 from data_contracts.study.fields import Comparison, parse_comparison
@@ -14,6 +14,7 @@ from fushap_lib.options import Role
 
 COMPLETE_ROWS = 50  # what the estimator needs of the complete sites together
 SITE_ROWS = 10
+_AS_TERM: dict[str, dict[str, Any]] = {"date": {"type": "number", "dates": True}}
 
 
 class Term(Column):
@@ -22,6 +23,7 @@ class Term(Column):
     name: str
     part: Literal["feature", "outcome", "cluster"]
     nullable: bool = False
+    dates: bool = False  # then its numbers are microseconds since 1970
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,7 @@ def contract_for(study: Study, name: str) -> Contract:
     site = study.sites[name]
     missing = study.missing_at(name)
     terms = [
-        Term(name=feature, part="feature", **spec.model_dump(exclude={"label"}))
+        Term(name=feature, part="feature", **spec.model_dump(exclude={"label"}) | _AS_TERM.get(spec.type, {}))
         for feature, spec in study.features.items()
         if feature not in missing
     ]

@@ -22,7 +22,7 @@ from pydantic.json_schema import SkipJsonSchema
 
 from data_contracts.study import fields
 from data_contracts.study.fields import Codes, Count, Duration, Name, Names, Number, Share, Values
-from fushap_lib.options import Calibration, LossName, Options, Removal, Role
+from fushap_lib.options import Calibration, Link, LossName, Options, Removal, Role
 from fushap_lib.registry import METHODS
 
 MAX_INCOMPLETE = 0.05
@@ -32,7 +32,6 @@ Method = Annotated[
     BeforeValidator(lambda name: TypeAdapter(Literal[tuple(METHODS)]).validate_python(name)),
     WithJsonSchema({"enum": list(METHODS), "type": "string"}),
 ]
-Link = Literal["identity", "log", "logit", "probit", "cloglog"]
 
 
 def _mapping_or_not(value: Any) -> str:
@@ -81,7 +80,7 @@ class Column(Settings):
 class Feature(Column):
     """An input of the model."""
 
-    type: Literal["number", "category"] = "number"
+    type: Literal["number", "category", "date"] = "number"  # type: ignore[assignment]
     """Without it: a category if `values` is given, else a number."""
     nullable: bool = False
     """The model takes gaps in this feature, so rows with one are kept."""
@@ -216,7 +215,7 @@ Features = Annotated[
     dict[Name, Feature],
     BeforeValidator(
         _features,
-        json_schema_input_type=dict[str, Feature | Literal["number", "category"] | None] | list[Name],
+        json_schema_input_type=dict[str, Feature | Literal["number", "category", "date"] | None] | list[Name],
     ),
 ]
 

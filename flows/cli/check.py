@@ -1,18 +1,22 @@
-"""`fushap check`: the contracts alone, without Prefect or the model."""
+"""`fushap check`: the contracts alone, without Prefect."""
 
 from __future__ import annotations
 
 import argparse
+import sys
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from flows.cli import BROKEN_CONTRACT, DONE, print_json, terminal
 from flows.cli.arguments import Commands, add_command
+from fushap_lib.errors import ModelError
 
 if TYPE_CHECKING:
     from data_contracts.report import Problem, SiteReport
     from data_contracts.study import Study
+    from fushap_lib.scoring.facts import ModelFacts
 
 _EXAMPLES = """\
 examples:
@@ -32,19 +36,51 @@ def register(commands: Commands) -> None:
 
 
 def study_with_features(path: Path, sites: Sequence[str]) -> Study:
-    """The study, for commands that have no model to ask for the features."""
+    """The study with the features that a run would use. If it lists them, some `sites` need no model."""
+    from data_contracts.errors import StudyError
     from data_contracts.study import load_study, with_features
     from data_contracts.study.contract import contract_for
 
     study = load_study(path)
     for site in sites:
         contract_for(study, site)  # refuses an unknown name before any file is read
-    if study.features:
+    if study.features and (sites or not (study.folder / (study.model.file or "")).is_file()):
         return study
     from data_contracts.checks.discover import default_features
 
-    terminal.log("The study lists no features, so the complete site's columns stand in for the model's own.")
-    return with_features(study, default_features(study))
+    facts = _model_facts(study)
+    if not study.features:
+        study = with_features(study, default_features(study, facts))
+    try:
+        facts.check(list(study.features))
+    except ModelError as error:
+        raise StudyError(f"features: {error}") from None
+    return study
+
+
+def _model_facts(study: Study) -> ModelFacts:
+    from fushap_lib.scoring.facts import ModelFacts
+    from tasks.model.files import load_model
+
+    model, folder = study.model, study.folder
+    path = None if model.file is None else folder / model.file
+    try:
+        with redirect_stdout(sys.stderr):
+            facts = ModelFacts(
+                load_model(
+                    path=path, function=model.function, trusted=model.trusted, folder=folder, link=model.link
+                )
+            )
+        facts.features()  # refuses a model that is not fitted
+    except ModelError as error:
+        instead = (
+            "the features were not compared with its own"
+            if study.features
+            else "the complete site's columns stand in for its features"
+        )
+        terminal.log(f"The model was not loaded, so {instead}. {error}")
+        return ModelFacts()
+    return facts
 
 
 def _check(arguments: argparse.Namespace) -> int:

@@ -5,16 +5,17 @@ from __future__ import annotations
 import argparse
 import re
 import shlex
-from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, get_args
 
 from flows.cli import DONE, terminal
 from flows.cli.arguments import Commands, add_command
+from fushap_lib.errors import ModelError, UntrustedModelError
+from fushap_lib.options import Link
 from tasks.errors import UsageError
 
 if TYPE_CHECKING:
-    from data_contracts.drafting.draft import ModelFacts
+    from data_contracts.drafting.draft import GivenModel
 
 _DESCRIPTION = """\
 Write a commented study file, with the roles, types, categories and missing blocks that the files show.
@@ -25,7 +26,8 @@ examples:
   fushap init days.csv --site-column Location --outcome rain --model model.skops --where "Date >= 2015-01-01"
   fushap init data/*.csv --outcome died --model model.skops
   fushap init leeds.csv turin.xlsx registry.parquet --outcome died --model model.joblib --trust
-  fushap init data/*.sav --outcome died --model risk:predict --trust --out stroke.yaml"""
+  fushap init data/*.sav --outcome died --model risk:predict --trust --features age sex sbp
+  fushap init data/*.csv --outcome died --model coefficients.csv --link logit --out stroke.yaml"""
 
 
 def register(commands: Commands) -> None:
@@ -49,6 +51,16 @@ def register(commands: Commands) -> None:
         "--model", metavar="M", required=True, help="a model file, or a function as module:name"
     )
     parser.add_argument(
+        "--features",
+        metavar="F",
+        nargs="+",
+        default=[],
+        help="the model's features, in its order, if it does not name them",
+    )
+    parser.add_argument(
+        "--link", choices=get_args(Link), help="take the model file as a table of coefficients"
+    )
+    parser.add_argument(
         "--trust", action="store_true", help="allow a model that can run code: joblib, pickle or a function"
     )
     parser.add_argument(
@@ -67,11 +79,17 @@ def _init(arguments: argparse.Namespace) -> int:
     from data_contracts.drafting.draft import Rows, draft_study
 
     folder = out.parent.resolve()
-    facts = _model_facts(arguments.model, arguments.trust, folder)
+    model = _given_model(arguments, folder)
     where = {name: tuple(v for n, v in arguments.where if n == name) for name, _ in arguments.where}
     draft = draft_study(
-        paths, arguments.outcome, facts, folder, Rows(arguments.site_column, arguments.cluster, where)
+        paths, arguments.outcome, model, folder, Rows(arguments.site_column, arguments.cluster, where)
     )
+    try:
+        model.facts.check(draft.features)
+    except ModelError as error:
+        if model.features:
+            raise UsageError(str(error).replace("'features'", "--features")) from None
+        draft.warnings.append(str(error))
     folder.mkdir(parents=True, exist_ok=True)
     out.write_text(draft.text, encoding="utf-8")
 
@@ -80,7 +98,7 @@ def _init(arguments: argparse.Namespace) -> int:
     for choice in draft.choices:
         terminal.say(f"\nChose {choice}")
     terminal.warnings(draft.warnings)
-    if facts.runs_code and not arguments.trust:
+    if model.runs_code and not arguments.trust:
         terminal.warnings(
             [
                 "Loading this model can run any code, so it was not loaded. If you trust whoever made it, "
@@ -114,34 +132,33 @@ def _data_files(patterns: list[str]) -> list[Path]:
     return list({path.resolve(): path for paths in found.values() for path in paths}.values())
 
 
-def _model_facts(given: str, trusted: bool, folder: Path) -> ModelFacts:
-    """What the model says of its features and classes, if it may be loaded."""
-    from data_contracts.drafting.draft import ModelFacts
+def _given_model(arguments: argparse.Namespace, folder: Path) -> GivenModel:
+    from data_contracts.drafting.draft import GivenModel
     from data_contracts.study.loading import written_path
     from data_contracts.study.settings import Model
-    from fushap_lib.errors import ModelError, UntrustedModelError
-    from fushap_lib.scoring.labels import plain
-    from fushap_lib.scoring.libraries import adapt
+    from fushap_lib.scoring.facts import ModelFacts
     from tasks.model.files import load_model
 
-    path = None if re.fullmatch(r"[\w.]+:[\w.]+", given) and not Path(given).exists() else Path(given)
-    name = None if path is None else written_path(folder, path)
-    model = Model(path=name, function=None if path else given, trusted=trusted)
-    try:
-        adapter = adapt(load_model(path=path, function=model.function, trusted=trusted, folder=folder))
-        names, unread = adapter.names() or (), adapter.unread()
-    except UntrustedModelError:
-        return ModelFacts(model, runs_code=True)
-    except ModelError as error:
-        raise UsageError(str(error)) from None
-    levels = {}
-    with suppress(ModelError):  # the files then tell which features are categories
-        levels = adapter.levels(names, {}) if names else {}
-    return ModelFacts(
-        model,
-        runs_code=trusted,
-        features=[name for name in names if name not in unread],
-        levels={name: known.values for name, known in levels.items()},
-        classes=[plain(label) for label in adapter.classes()],
-        lost_spaces=any("_" in name for name in names),
+    given, link, trusted = arguments.model, arguments.link, arguments.trust and not arguments.link
+    features = [name.strip() for names in arguments.features for name in names.split(",") if name.strip()]
+    if len({*features, arguments.outcome}) <= len(features):
+        raise UsageError("--features must name each feature once, and not the outcome.")
+    is_function = re.fullmatch(r"[\w.]+:[\w.]+", given) and not link and not Path(given).exists()
+    path = None if is_function else Path(given)
+    source = (
+        {"function": given}
+        if path is None
+        else {"coefficients" if link else "path": written_path(folder, path)}
     )
+    setting = Model.model_validate(source | {"link": link, "trusted": trusted})
+    try:
+        loaded = load_model(path=path, function=setting.function, trusted=trusted, folder=folder, link=link)
+        facts = ModelFacts(loaded)
+        facts.features()  # refuses a model that is not fitted
+    except UntrustedModelError:
+        return GivenModel(setting, True, ModelFacts(), features)
+    except ModelError as error:
+        raise UsageError(
+            str(error).replace("goes under 'coefficients', with a 'link'", "needs --link")
+        ) from None
+    return GivenModel(setting, trusted, facts, features)

@@ -14,6 +14,7 @@ from fushap_lib.scoring.libraries.base import Adapter
 from fushap_lib.tables import as_times, time_kind
 
 WHOLE, FLOAT = np.dtype("int64"), np.dtype("float64")
+_DATE = "datetime64[us]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,15 @@ class Layout:
     def retyped(self, types: Mapping[str, Any]) -> "Layout":
         return replace(self, types={name: t for name, t in {**self.types, **types}.items() if t != FLOAT})
 
+    def flipped(self, names: Sequence[str]) -> "Layout":
+        """With these columns read the other way: integers or floats, and dates or their text."""
+        times = {
+            name: pd.Series(dtype="str" if like.dtype.kind == "M" else _DATE) if name in names else like
+            for name, like in self.times.items()
+        }
+        types = {name: FLOAT if name in self.types else WHOLE for name in names if name not in times}
+        return replace(self.retyped(types), times=times)
+
     def with_levels(self, levels: Mapping[str, Levels], background: pd.DataFrame) -> "Layout":
         columns = Columns(self.columns.names, {**self.columns.levels, **levels}).including(background)
         return replace(self.retyped(dict.fromkeys(levels, FLOAT)), columns=columns)
@@ -96,7 +106,7 @@ def make_layout(
             else:
                 levels[name] = known if known.values else _own_levels(column, background[name], own is None)
         elif name in inputs and name in schema.times:
-            times[name] = column if time_kind(column) else pd.Series(dtype="datetime64[us]")
+            times[name] = column if time_kind(column) else pd.Series(dtype=_DATE)
         elif name in inputs and adapter.reads_types():
             whole = column.dtype == object and pd.api.types.infer_dtype(column) == "integer"
             types[name] = column.dtype if column.dtype.kind in "iuf" else WHOLE if whole else FLOAT

@@ -61,8 +61,10 @@ class Trial:
             if (outputs := self._predict(layout)) is not None:
                 self.layout, self.outputs = layout, outputs
                 break
-        if self.outputs is not None and whole:
-            self._settle_whole_columns(whole)
+        if self.outputs is not None and (
+            open_types := [*whole, *(self.layout.times if self.own is None else ())]
+        ):
+            self._settle(open_types)
         if self.own is not None:
             self._guard(self.own[list(inputs)])
 
@@ -97,6 +99,8 @@ class Trial:
             yield replace(layout, types={})
         if any(name not in layout.types for name in whole):
             yield layout.retyped(dict.fromkeys(whole, WHOLE))
+        if layout.times and self.own is None:
+            yield layout.flipped(list(layout.times))
         if self._learned and self.own is not None:
             yield self._layout_with({})
         if layout.pack is not None:
@@ -107,24 +111,18 @@ class Trial:
             self._learned |= levels.keys()
             yield layout.with_levels(levels, background)
 
-    def _settle_whole_columns(self, whole: list[str]) -> None:
+    def _settle(self, names: list[str]) -> None:
         """A model that spells its codes knows 2 or 2.0, and ignores the other without a word."""
-
-        def flipped(names: list[str]) -> Layout:
-            return self.layout.retyped(
-                {name: FLOAT if name in self.layout.types else WHOLE for name in names}
-            )
-
-        for name in whole if self._differs(self._predict(flipped(whole))) else ():
-            other = flipped([name])
+        for name in names if self._differs(self._predict(self.layout.flipped(names))) else ():
+            other = self.layout.flipped([name])
             if (outputs := self._predict(other)) is None or not self._differs(outputs):
                 continue
             matters_now = self._matters(name, self.layout)
             if self._matters(name, other) == matters_now and self.own is None:
+                given, unused = (self.table(layout)[name].dtype for layout in (self.layout, other))
                 self.doubts.append(
-                    f"The model predicts differently for '{name}' as integers and as floats, and a study "
-                    f"does not say which it was trained on. It got {self.table(self.layout)[name].dtype}. "
-                    f"{_AS_CATEGORY}"
+                    f"The model predicts differently for '{name}' as {given} and as {unused}, and a study "
+                    f"does not say which it was trained on. It got {given}. {_AS_CATEGORY}"
                 )
             elif not matters_now and self._matters(name, other):
                 self.layout, self.outputs = other, outputs

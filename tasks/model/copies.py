@@ -133,9 +133,9 @@ def with_features(setting: Setting, latest: Manifest | None) -> tuple[Setting, s
         features = Study.model_validate(latest.study).features
     else:
         from data_contracts.checks.discover import default_features
-        from fushap_lib.scoring import model_features
+        from fushap_lib.scoring.facts import ModelFacts
 
-        features = default_features(study, model_features(load(setting)))
+        features = default_features(study, ModelFacts(load(setting)))
     return replace(setting, study=loading.with_features(study, features)), origin
 
 

@@ -3,6 +3,7 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
 
+import lightgbm
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from data_contracts.checks.validation import validate_site
 from data_contracts.errors import StudyError
 from data_contracts.report import SiteReport
 from data_contracts.study import load_study
+from fushap_lib.scoring.facts import ModelFacts
 from tests.data_contracts.helpers import (
     FEATURES,
     deliver,
@@ -181,20 +183,25 @@ def test_names_may_be_any_text(tmp_path):
         pd.testing.assert_frame_equal(kept(deliver(tmp_path, content, study={"features": features})), table)
 
 
+def trained_on(*names):
+    rows = pd.DataFrame(0.0, range(2), list(names))
+    return ModelFacts(lightgbm.LGBMRegressor(n_estimators=1, verbose=-1).fit(rows, [0, 1]))
+
+
 def test_features_default_to_the_complete_sites_columns(tmp_path):
     write(tmp_path / "a.csv", "Export\n" + patients().assign(id=1).to_csv(sep=";", decimal=","))
     study = load_study(
         write_study(tmp_path, {"a": {"role": "complete", "path": "a.csv"}}, features=None, cluster="id")
     )
-    types = {name: feature.type for name, feature in default_features(study).items()}
+    types = {name: feature.type for name, feature in default_features(study, ModelFacts()).items()}
     assert types == {"age": "number", "income": "number", "city": "category", "grade": "number"}
-    assert list(default_features(study, ["city", "age"])) == ["city", "age"]
+    assert list(default_features(study, trained_on("city", "age"))) == ["city", "age"]
     (tmp_path / "a.csv").unlink()
     with pytest.raises(StudyError, match="List them in the study file"):
-        default_features(study)
+        default_features(study, ModelFacts())
 
 
 def test_a_models_names_get_back_the_spaces_of_the_file(tmp_path):
     write(tmp_path / "a.csv", "heart rate,a_b,died\n1,2,3\n")
     study = load_study(write_study(tmp_path, {"a": {"role": "complete", "path": "a.csv"}}, features=None))
-    assert list(default_features(study, ["heart_rate", "a_b"])) == ["heart rate", "a_b"]
+    assert list(default_features(study, trained_on("heart rate", "a_b"))) == ["heart rate", "a_b"]

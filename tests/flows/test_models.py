@@ -20,6 +20,8 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
 import fushap_lib
 from data_contracts.errors import StudyError
+from data_contracts.study import load_study
+from tests.data_contracts.commands import command_fixture  # noqa: F401
 from tests.fixtures.studies import StudyFolder, steps_with
 from tests.flows.runs import use_function
 from tests.fushap_lib.scoring.cohort import DIED, X, both
@@ -107,7 +109,7 @@ def test_whole_numbers_reach_a_function_as_integers(folder, body, warns):
     use_function(folder, source)
     exec(source, scope := {})
     manifest = assert_published(folder, scope["predict"])
-    assert any("'stage' as integers and as floats" in text for text in manifest.warnings) == warns
+    assert any("'stage' as int64 and as float64" in text for text in manifest.warnings) == warns
 
 
 def test_a_formula_and_its_coefficients_give_the_same_and_the_link_is_in_the_key(folder):
@@ -121,6 +123,120 @@ def test_a_formula_and_its_coefficients_give_the_same_and_the_link_is_in_the_key
 
     folder.edit(model={"coefficients": "model.csv", "link": "probit"})
     assert_published(folder, lambda rows: both(special.ndtr(model.predict(rows, which="linear"))))
+
+
+@pytest.mark.parametrize(
+    "month",
+    [
+        "rows.stage.dt.month",
+        "rows.stage.str[5:7].astype(int)",
+        "2 * rows.stage.map({'2020-02-13': 1, '2020-04-13': 2}).fillna(0.5)",
+    ],
+)
+@pytest.mark.parametrize(
+    ("spelling", "features"), [("%Y-%m-%d", None), ("%d/%m/%Y", FEATURES | {"stage": "date"})]
+)
+def test_dates_reach_the_model_as_dates_or_as_text_and_are_balanced_as_numbers(
+    folder, month, spelling, features
+):
+    dated = X.assign(stage=pd.to_datetime(X["stage"].map("2020-0{}-13".format)))
+    tables = {
+        "leeds": dated.assign(y=DIED)[:60],
+        "target": dated[60:].query("stage > '2020-02-01' or age > 0")[:60],
+    }
+    for site, table in tables.items():
+        folder.deliver(site, table.assign(stage=table["stage"].dt.strftime(spelling)))
+    folder.edit_site("target", role="target", path="data/target.csv")
+    folder.edit(features=features)
+    use_function(folder, f"def predict(rows): return {month} / 4 + rows.age / 9")
+    manifest = folder.run().manifest
+    assert manifest.status == "published", manifest.problems
+    complete, target = tables.values()
+    right = fushap_lib.estimate(
+        lambda d: d.stage.dt.month / 4 + d.age / 9, complete, target=target, outcome="y", exact=True
+    )
+    if "map" in month:  # it knows two of the months
+        right = fushap_lib.estimate(
+            lambda d: d.stage.dt.month.where(d.stage.dt.month % 2 == 0, 1) / 4 + d.age / 9,
+            complete,
+            target=target,
+            outcome="y",
+            exact=True,
+        )
+    assert {row.feature: row.value for row in manifest.attributions} == pytest.approx(
+        right.table["value"].to_dict()
+    )
+
+
+@pytest.mark.parametrize(
+    ("cell", "fact"), [("soon", "is not a date"), ("01/02/2020", "the day or the month first")]
+)
+def test_a_date_that_cannot_be_read_for_sure_breaks_the_contract(folder, cell, fact):
+    folder.deliver("leeds", X.assign(y=DIED, stage=[cell, *["2020-01-31"] * 299]))
+    folder.edit(features=FEATURES | {"stage": "date"})
+    use_function(folder, "def predict(rows): return rows.age")
+    (problem,) = folder.run().manifest.problems
+    assert fact in problem.message
+
+
+def dropping_the_id():
+    encoder = make_column_transformer((OneHotEncoder(), ["stage", "sex"]), ("passthrough", ["age at entry"]))
+    return make_pipeline(encoder, LogisticRegression())
+
+
+@pytest.mark.parametrize("kind", ["drops a column", "underscores", "R", "array"])
+def test_init_check_and_run_agree_on_the_features(folder, kind, command):
+    table = X.rename(columns={"age": "age at entry"}).assign(id=X.index * 7 % 300, note=1.5)
+    folder.deliver("leeds", table.assign(y=DIED)[:60].iloc[:, ::-1])
+    folder.deliver("target", table[60:120].drop(columns=["id", "note"]))
+    folder.edit_site("target", role="target", path="data/target.csv")
+    names, flags = ["age at entry", "stage", "sex"], ["--trust"]
+    if kind == "R":
+        terms = "(Intercept),0\n`age at entry`,1\nstage2,1\nstage3,0\nstage4,1\nsexm,1"
+        (folder.root / "model.bin").write_text(terms)
+        folder.edit(model={"coefficients": "model.bin", "link": "logit"})
+        flags = ["--link", "logit"]
+    else:
+        model, rows = {
+            "drops a column": (dropping_the_id(), table),
+            "underscores": (
+                CalibratedClassifierCV(lightgbm.LGBMClassifier(n_estimators=3, verbose=-1), cv=2),
+                table[names].astype({"sex": "category"}),
+            ),
+            "array": (
+                make_pipeline(OneHotEncoder(handle_unknown="ignore"), LogisticRegression()),
+                table[names[:0:-1]].to_numpy(),
+            ),
+        }[kind]
+        joblib.dump(model.fit(rows, DIED), folder.root / "model.bin")
+    init = (
+        "init",
+        "data/leeds.csv",
+        "data/target.csv",
+        "--outcome",
+        "y",
+        "--model",
+        "model.bin",
+        *flags,
+        "--out",
+        "new.yaml",
+    )
+    folder.edit(features=None)
+    if kind == "array":
+        assert "takes 2 features, but the study names 3" in command(*init).err
+        refused = command(*(init := (*init, "--force")), "--features", "sex")
+        assert (refused.status, "--features must be exactly its columns" in refused.err) == (2, True)
+        init, names = (*init, "--features", "sex,stage"), ["sex", "stage"]
+        folder.edit(features={"sex": "category", "stage": "number"})
+    assert command(*init).status == 0
+    assert list(load_study(folder.root / "new.yaml").features) == names
+    assert command("check", "new.yaml").status == command("check", "study.yaml").status == 0
+    manifest = folder.run().manifest
+    assert sorted(row.feature for row in manifest.attributions) == sorted(names), manifest.problems
+
+    folder.edit(features=["stage"])
+    refused = command("check", "study.yaml")
+    assert (refused.status, "features: The model" in refused.err) == (2, True)
 
 
 @pytest.mark.parametrize(
