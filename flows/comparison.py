@@ -8,16 +8,15 @@ from data_contracts.checks.across_sites import compare_sites
 from data_contracts.checks.discover import default_features
 from data_contracts.checks.reading import Reader
 from data_contracts.checks.validation import validate_site
-from data_contracts.errors import StudyError
-from data_contracts.study import LossFunction, Study, with_features
-from fushap_lib.errors import FushapError, OptionError, UntrustedModelError
+from data_contracts.study import Study, with_features
+from fushap_lib.errors import FushapError, OptionError
 from fushap_lib.estimation import run_in_memory
 from fushap_lib.scoring.facts import ModelFacts
 from fushap_lib.site import Site
 from tasks.errors import describe, show_if_debugging
 from tasks.inputs import Validated
 from tasks.job import options_of, schema_of
-from tasks.model.files import load_model
+from tasks.model.copies import load_in_place
 from tasks.store.manifest import Attribution, Problem, Record, Verdict
 from tasks.validate import problems_of
 
@@ -49,7 +48,7 @@ class Comparison:
 
 
 def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[str], None]) -> Comparison:
-    model, loss = _load(study)
+    model, loss = load_in_place(study)
     if not study.features:
         study = with_features(study, default_features(study, ModelFacts(model)))
     reader = Reader(study)
@@ -75,25 +74,6 @@ def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[st
     answered = any(attempt.reason is None for attempt in attempts)
     reasons = [] if answered else dict.fromkeys(str(attempt.reason) for attempt in attempts)
     return Comparison(tuple(attempts), tuple(warnings), tuple(Problem(message=text) for text in reasons))
-
-
-def _load(study: Study) -> tuple[object, Any]:
-    """The model, and the loss if it is a function."""
-    model, folder, loss = study.model, study.folder, None
-    path = None if model.file is None else folder / model.file
-    if path is not None and not path.is_file():
-        raise StudyError(
-            f"model.{'path' if model.path else 'coefficients'}: there is no file {model.file}.\n"
-            "  The path is relative to the study file."
-        )
-    if isinstance(study.loss, LossFunction):
-        loss = load_model(path=None, function=study.loss.function, trusted=study.loss.trusted, folder=folder)
-    try:
-        return load_model(
-            path=path, function=model.function, trusted=model.trusted, folder=folder, link=model.link
-        ), loss
-    except UntrustedModelError as error:
-        raise StudyError(f"model: {error}") from None
 
 
 def _attempt(study: Study, model: object, loss: Any, sites: list[Site], scores: dict[str, Any]) -> Attempt:

@@ -36,6 +36,7 @@ def levels_of(column: pd.Series) -> Levels:
 def other_codes(name: str, sites: Mapping[str, Levels], *, declared: bool) -> Iterator[str]:
     """A site that has a code which most sites lack, and lacks one that is common there."""
     sites = {site: levels for site, levels in sites.items() if len(levels) <= MOST_CODES}
+    odd: dict[str, str] = {}
     for site, usual in _unusual(sites):
         own, others = sites[site], sites[usual]
         # The chance that all rows with such a code would lie at the other site, were the two alike.
@@ -43,10 +44,13 @@ def other_codes(name: str, sites: Mapping[str, Levels], *, declared: bool) -> It
         chance = (others.total() / (others.total() + own.total())) ** lacked
         comparable = len(others) > 1 and (len(own) == len(others) or not declared)
         if comparable and own.keys() - others.keys() and chance < _FALSE_ALARMS:
-            yield (
-                f"{site}: '{name}' seems to be coded in another way than at {usual}: each has a value that "
-                f"the other never has. If so, map the codes in sites.{site}.recode."
-            )
+            odd[site] = usual
+    for site, usual in islice(odd.items(), 1):
+        more = f" The same holds at {listed(list(odd)[1:], 5)}." if len(odd) > 1 else ""
+        yield (
+            f"{site}: '{name}' seems to be coded in another way than at {usual}: each has a value that the "
+            f"other never has. If so, map the codes in sites.{site}.recode.{more}"
+        )
 
 
 def other_outcomes(name: str, sites: Mapping[str, Levels | None]) -> Iterator[Problem]:

@@ -87,7 +87,7 @@ class Selector:
             for mask, (fact, way_out) in zip((unreadable, doubtful), _FAULTS[of_dates], strict=True):
                 if numbers := self.table.rows[mask].tolist():
                     message = f"'{column}' {fact} in {counted(len(numbers), 'row')} {first_rows(numbers)}"
-                    message += f", so {condition.setting} cannot compare it."
+                    message += f", so `{condition.setting}` cannot compare it."
                     raise UnreadableError(message, way_out, rows=numbers, column=column)
             rows = holds
         return rows

@@ -12,7 +12,7 @@ from data_contracts import limits
 from data_contracts.errors import UnreadableError
 from data_contracts.readers.cells import RawTable, Request, check_size, from_cells, nested
 from data_contracts.readers.containers import check_growth
-from data_contracts.readers.encodings import marked_encoding
+from data_contracts.readers.encodings import code_page, marked_encoding
 from data_contracts.words import fold
 
 _NEXT = re.compile(r"[^\s\ufeff]")
@@ -20,14 +20,19 @@ _AS_LINES = "Save it as JSON Lines, with a record on each line, or as CSV."
 
 
 def read_json(file: IO[bytes], request: Request) -> RawTable:
-    encoding = marked_encoding(file.read(4096)) or request.reading.encoding or "utf-8"
+    known = marked_encoding(file.read(4096)) or request.reading.encoding
     size = file.seek(0, io.SEEK_END)
     check_growth(size, size, limits.WHOLE_BYTES)
     file.seek(0)
+    content, guess = file.read(), None
     try:
-        text = file.read().decode(encoding)
+        text = content.decode(known or "utf-8")
     except UnicodeError:
-        raise UnreadableError(f"the file is not {encoding} text.", "Set the site's `encoding`.") from None
+        if known:
+            raise UnreadableError(
+                f"the file is not {known} text.", "Correct the site's `encoding`."
+            ) from None
+        text = content.decode(guess := code_page(file, request), "replace")
     wanted: dict[str, bool] = {}
     records: list[dict[str, Any]] = []
     for record in _records(text):
@@ -48,7 +53,10 @@ def read_json(file: IO[bytes], request: Request) -> RawTable:
             columns[name] = from_cells(values)
         elif not request.everything:
             raise nested(name)
-    return RawTable(columns, np.arange(1, len(records) + 1), header)
+    table = RawTable(columns, np.arange(1, len(records) + 1), header, encoding_guessed=bool(guess))
+    if guess:
+        table.detected(f"encoding: {guess}")
+    return table
 
 
 def _records(text: str) -> Iterator[Any]:

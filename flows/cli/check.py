@@ -1,4 +1,4 @@
-"""`fushap check`: the contracts alone, without Prefect."""
+"""`fushap check`: the contracts, and the sites against each other and the model. Needs no Prefect."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from warnings import catch_warnings
 
-from flows.cli import BROKEN_CONTRACT, DONE, print_json, terminal
+from flows.cli import BROKEN_CONTRACT, DONE, print_json, printing_to_stderr, terminal
 from flows.cli.arguments import Commands, add_command
 from fushap_lib.errors import ModelError
 
@@ -17,10 +18,11 @@ if TYPE_CHECKING:
     from data_contracts.report import Problem, SiteReport
     from data_contracts.study import Study
     from fushap_lib.scoring.facts import ModelFacts
+    from tasks.model.trial import Trial
 
 _EXAMPLES = """\
 examples:
-  fushap check study.yaml                             every site, and the sites against one another
+  fushap check study.yaml                             every site, also against the others and the model
   fushap check study.yaml --site turin                one site; the others' files need not be here
   fushap check study.yaml --site turin --show-values  with the offending values, for the site's own eyes"""
 _VERDICTS = {True: "met", False: "BROKEN"}
@@ -90,21 +92,39 @@ def _check(arguments: argparse.Namespace) -> int:
     from data_contracts.checks.validation import validate_site
 
     reader, comparison, reports = Reader(study), Comparison(study), []
+    # A site that tests its own file does not run the model, whatever a study file that it was sent trusts.
+    trial = None if arguments.site else _trial(study)
     for site in dict.fromkeys(arguments.site or study.sites):
         delivery = validate_site(study, site, show_values=arguments.show_values, reader=reader)
         comparison.add(site, delivery.table)
         reports.append(delivery.report)
+        if trial:
+            trial.add(site, delivery.table)
     problems = [problem for report in reports for problem in report.problems]
     problems = (problems or _too_few_pooled(study, reports)) + comparison.problems()
     own = dict.fromkeys(warning for report in reports for warning in report.warnings)
     warnings = [*own, *comparison.warnings(reports)]
+    untried = None
+    if trial:
+        # Another library's warning may quote a row.
+        with printing_to_stderr(), catch_warnings(action="ignore"):
+            untried = trial.run()
+        problems, warnings = problems + trial.problems, warnings + trial.warnings
     if arguments.json:
         print_json(_summary(reports, problems, warnings))
     else:
         _print_reports(reports)
+        if untried:
+            terminal.say(f"\nThe model was not tried on the rows: {untried}.")
     terminal.warnings(warnings)
     terminal.problems(problem.text() for problem in problems)
     return BROKEN_CONTRACT if problems else DONE
+
+
+def _trial(study: Study) -> Trial:
+    from tasks.model.trial import Trial
+
+    return Trial(study)
 
 
 def _too_few_pooled(study: Study, reports: Sequence[SiteReport]) -> list[Problem]:

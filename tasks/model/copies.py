@@ -7,7 +7,7 @@ from typing import Any
 
 from data_contracts.errors import StudyError
 from data_contracts.study import LossFunction, Study, loading
-from fushap_lib.errors import ModelError
+from fushap_lib.errors import ModelError, UntrustedModelError
 from tasks.errors import PipelineError
 from tasks.job import Job, Setting, hash_delivery, options_of, schema_of
 from tasks.model.files import Warn, function_source, load_model
@@ -63,6 +63,25 @@ def load(setting: Setting, warn: Warn = warnings.warn) -> object:
         link=study.model.link,
         warn=warn,
     )
+
+
+def load_in_place(study: Study) -> tuple[object, Any]:
+    """The model, and the loss if it is a function, for a command that keeps no copies."""
+    model, folder, loss = study.model, study.folder, None
+    path = None if model.file is None else folder / model.file
+    if path is not None and not path.is_file():
+        raise StudyError(
+            f"model.{'path' if model.path else 'coefficients'}: there is no file {model.file}.\n"
+            "  The path is relative to the study file."
+        )
+    if isinstance(study.loss, LossFunction):
+        loss = load_model(path=None, function=study.loss.function, trusted=study.loss.trusted, folder=folder)
+    try:
+        return load_model(
+            path=path, function=model.function, trusted=model.trusted, folder=folder, link=model.link
+        ), loss
+    except UntrustedModelError as error:
+        raise StudyError(f"model: {error}") from None
 
 
 def load_loss(setting: Setting) -> Any:

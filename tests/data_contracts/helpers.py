@@ -173,6 +173,7 @@ FORMS = {
     "arrow stream": lambda t, _: _arrow(pa.ipc.new_stream, t),
     "json lines": lambda t, _: t.assign(more=[{"a": 1}] * len(t)).to_json(orient="records", lines=True),
     "json indented": lambda t, _: t.to_json(orient="records", indent=2, force_ascii=False).encode("utf-16"),
+    "json in cp1252": lambda t, _: t.to_json(orient="records", force_ascii=False).encode("cp1252"),
     "rds": lambda t, f: r_data("write_rds", for_r(t), f),
     "rds as text": lambda t, f: r_data("write_rds", t, f, file_format="ascii", compression=None),
     "rdata": lambda t, f: r_data("write_rda", {"codes": t[["grade"]], "rows": t}, f, compression="xz"),

@@ -222,6 +222,28 @@ def test_a_sas_format_with_a_width_keeps_its_labels(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(kept(delivery), patients())
 
 
+def test_a_character_set_that_pyreadstat_does_not_know_is_no_damage(tmp_path, monkeypatch):
+    def read(file, real=pyreadstat.read_sav, **options):
+        if options["encoding"] is None:
+            raise pyreadstat.ReadstatError("File has an unsupported character set")
+        return real(file, **options)
+
+    content = statistical("write_sav", patients(), tmp_path)
+    monkeypatch.setattr(pyreadstat, "read_sav", read)
+    delivery = deliver(tmp_path, content, study={"features": ["age"]})
+    assert (len(kept(delivery)), "encoding: cp1252" in notes(delivery)) == (60, True)
+
+
+def test_a_file_on_another_drive_keeps_its_whole_path(tmp_path, monkeypatch):
+    def relpath(*_):
+        raise ValueError("path is on mount 'D:', start on mount 'C:'")
+
+    with monkeypatch.context() as windows:
+        windows.setattr("os.path.relpath", relpath)
+        delivery = deliver(tmp_path, patients(), path=str(tmp_path / "far.csv"))
+    assert (len(kept(delivery)), delivery.report.files) == (60, ((tmp_path / "far.csv").as_posix(),))
+
+
 WORDS = ["None", "NA", "naïve", "a,b", "x;y", 'say "no"', "p|q", "two words", "=1+1", "Total", "Müller"]
 
 

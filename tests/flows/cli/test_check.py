@@ -1,8 +1,15 @@
 import subprocess
 import sys
 
+import joblib
+import pytest
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
 from tests.data_contracts.commands import command_fixture  # noqa: F401
-from tests.data_contracts.helpers import consortium, patients, with_cell, write, write_study
+from tests.data_contracts.helpers import FEATURES, consortium, patients, with_cell, write, write_study
 
 
 def test_sound_files_pass_and_what_was_detected_is_shown(tmp_path, command):
@@ -69,3 +76,38 @@ def test_without_features_the_complete_sites_columns_are_checked(tmp_path, comma
     assert command("check", study).status == 0
     write(tmp_path / "turin.csv", patients(90, 2).drop(columns=["income", "city"]))
     assert "no column 'city'" in command("check", study).err
+
+
+@pytest.fixture
+def modelled(tmp_path):
+    """A study whose model knows the classes 0 and 1 and the three cities, and whose cities are undeclared."""
+    encoder = make_column_transformer((OneHotEncoder(), ["city"]), remainder=StandardScaler())
+    table = patients(200)
+    model = make_pipeline(encoder, LogisticRegression()).fit(table.iloc[:, :4], table["died"].astype(int))
+    joblib.dump(model, tmp_path / "model.joblib")
+    features = FEATURES | {"city": "category"}
+    return write_study(
+        tmp_path, consortium(tmp_path), features=features, model={"path": "model.joblib", "trusted": True}
+    )
+
+
+def test_an_outcome_that_the_model_does_not_know_fails_though_the_sites_agree(tmp_path, modelled, command):
+    assert (command("check", modelled).status, command("check", modelled).err) == (0, "")
+    write(tmp_path / "leeds.csv", patients(80, 1).assign(died=["No", "Yes"] * 40))
+    write(tmp_path / "turin.csv", patients(80, 2).assign(died=["No", "Yes"] * 40).drop(columns="income"))
+    done = command("check", modelled)
+    assert done.status == 3
+    assert "turin: the outcome 'died' is none of the model's 2 classes in 80 of 80 rows" in done.err
+    assert command("check", modelled, "--site", "leeds").status == 0
+
+
+def test_a_category_on_which_the_model_fails_is_found_in_a_late_row(tmp_path, modelled, command):
+    write(tmp_path / "registry.parquet", with_cell(patients(300, 3), [299], "city", "Lyon"))
+    done = command("check", modelled)
+    assert (done.status, "sites.registry.recode" in done.err, "Lyon" in done.err) == (3, True, False)
+
+
+def test_a_model_that_is_not_trusted_is_not_tried(tmp_path, command):
+    write(tmp_path / "risk.py", "open('sprung', 'w')")
+    done = command("check", write_study(tmp_path, consortium(tmp_path), model={"function": "risk:predict"}))
+    assert (done.status, "not tried" in done.out, (tmp_path / "sprung").exists()) == (0, True, False)
