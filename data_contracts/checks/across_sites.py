@@ -126,7 +126,9 @@ def _same_rows(prints: Mapping[str, Fingerprint]) -> list[str]:
 
 
 def _spread(values: np.ndarray) -> _Spread:
-    first, low, median, high, last = np.quantile(values, [0.1, 0.25, 0.5, 0.75, 0.9]).tolist()
+    # Zero is zero in any unit, and a heap of dry days would hide how much rain falls.
+    amounts = values[values > 0] if values.min() == 0 and np.count_nonzero(values) >= _FEWEST else values
+    first, low, median, high, last = np.quantile(amounts, [0.1, 0.25, 0.5, 0.75, 0.9]).tolist()
     return _Spread(low, median, high, last - first, len(np.unique(values)))
 
 

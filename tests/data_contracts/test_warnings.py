@@ -91,6 +91,14 @@ def test_a_shifted_population_is_not_other_units():
     assert compare({"a": tables["a"] + 0.1, "b": tables["b"] * 1.3 + 1.5, "c": tables["c"] - 2}) == []
 
 
+def test_a_dry_place_does_not_measure_rain_in_other_units():
+    rng = np.random.default_rng(0)
+    rain = {s: rng.exponential(5, 700) * (rng.random(700) < wet) for s, wet in {"a": 0.6, "b": 0.105}.items()}
+    tables = {site: pd.DataFrame({"x": values}) for site, values in rain.items()}
+    assert compare(tables) == []
+    assert "other units" in compare(tables | {"b": tables["b"] / 25.4})[0]
+
+
 def test_a_column_with_one_value_is_told():
     tables = sites_of("cholesterol", [100] * 3)
     tables["b"] *= 0
