@@ -200,7 +200,7 @@ class _Choice:
         cut, loss = self.cut, self.loss
         if cut is None or not isinstance(loss, SquaredError) or self.model.classes is not None:
             return None
-        if (line := cut.last.linear()) is None or len(line[0]) != len(cut.owners):
+        if (line := cut.last.linear(self.model.inputs)) is None or len(line[0]) != len(cut.owners):
             return None
         same = self._reproduces(
             linear_predictions(*line, cut.matrix(self.mixtures)), abs(line[1]), "coefficients"

@@ -109,7 +109,8 @@ def make_layout(
             times[name] = column if time_kind(column) else pd.Series(dtype=_DATE)
         elif name in inputs and adapter.reads_types():
             whole = column.dtype == object and pd.api.types.infer_dtype(column) == "integer"
-            types[name] = column.dtype if column.dtype.kind in "iuf" else WHOLE if whole else FLOAT
+            dtype = getattr(column.dtype, "subtype", column.dtype)  # of a sparse column
+            types[name] = dtype if dtype.kind in "iuf" else WHOLE if whole else FLOAT
     labels = tuple(schema.given.labels[name] for name in inputs) if schema.given else inputs
     # scikit-learn keeps no names that are numbers, so a model without names may still want such a table.
     as_array = adapter.names(inputs) is None and adapter.count() is not None and labels == inputs

@@ -67,6 +67,12 @@ class Trial:
             self._settle(open_types)
         if self.own is not None:
             self._guard(self.own[list(inputs)])
+        self.doubts += [
+            f"The model was trained to use '{name}', but its predictions do not change with that feature's "
+            "values here. It keeps no list of its levels, so check that they are spelled as in training."
+            for name in adapter.unlisted_categories(inputs)
+            if self.rows[name].nunique() > 1 and not self._matters(name, self.layout)
+        ]
 
     def table(self, layout: Layout, rows: pd.DataFrame | None = None) -> pd.DataFrame:
         """The rows in a layout's types."""
@@ -129,14 +135,14 @@ class Trial:
                 self._learned.add(name)
 
     def _matters(self, name: str, layout: Layout) -> bool:
-        moved = self.rows.assign(**{name: np.roll(self.rows[name].to_numpy(), 1)})
+        moved = self.rows.assign(**{name: self.rows[name].array.take(np.arange(len(self.rows)) - 1)})
         before, after = self._predict(layout), self._predict(layout, moved)
         return before is not None and after is not None and not agree(before, after)
 
     def _guard(self, own: pd.DataFrame) -> None:
         """Stop if the model predicts differently for the user's rows than for the same rows in our layout."""
         ours = self.table(self.layout)
-        if own.equals(ours) or not self._differs(self._attempt(own, self.layout)):
+        if (own.equals(ours) and not own.attrs) or not self._differs(self._attempt(own, self.layout)):
             return
         if not self._differs(self._attempt(own, self.layout, by_position=True)):
             return  # it numbers its results afresh

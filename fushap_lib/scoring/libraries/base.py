@@ -72,6 +72,10 @@ class Adapter:
         """Those that a later step learned under the same names, which an earlier step may have changed."""
         return {}
 
+    def unlisted_categories(self, names: Sequence[str]) -> list[str]:
+        """The categories that it splits on by levels of which it kept no list."""
+        return []
+
     def classes(self) -> tuple[Any, ...]:
         """The labels of its probabilities, if it kept them."""
         labels = getattr(self.model, "classes_", None)
@@ -119,8 +123,8 @@ class Adapter:
         """The players of a transformer's outputs, given those of its inputs, if each output has only one."""
         return None
 
-    def linear(self) -> tuple[FloatArray, float] | None:
-        """The slopes and the intercept, if it is no more than those."""
+    def linear(self, names: Sequence[str]) -> tuple[FloatArray, float] | None:
+        """The slopes and the intercept, if it is no more than those. `names` are the model's features."""
         return None
 
     def forest(self, owners: IntArray) -> Forest | None:

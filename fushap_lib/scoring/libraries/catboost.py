@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -57,6 +58,13 @@ class CatBoost(Adapter):
     def levels(self, names: Sequence[str], sample: Sample) -> dict[str, Levels]:
         """It keeps only hashes of its levels, as spelled in training."""
         return {names[at]: Levels(names[at], (), "label") for at in self.model.get_cat_feature_indices()}
+
+    def unlisted_categories(self, names: Sequence[str]) -> list[str]:
+        places = self.model.get_cat_feature_indices()
+        with suppress(catboost.CatBoostError):  # some losses need the training rows for this
+            importances = self.model.get_feature_importance(type="PredictionValuesChange") if places else []
+            return [names[at] for at in places if importances[at] > 1]  # percent
+        return []
 
     def predictor(self) -> Callable[[Any], Any]:
         kind = "Exponent" if self.loss in _COUNTS else "Probability" if self.classes() else "RawFormulaVal"

@@ -37,12 +37,24 @@ _OPERATIONS: dict[Any, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")},
 }
 _INTERCEPTS = ("(intercept)", "intercept", "const", "constant", "(constant)", "_cons")
-_TERM_HEADINGS = ("term", "variable", "predictor", "parameter", "name", "feature")
-_ESTIMATE_HEADINGS = ("estimate", "coef", "coef.", "coefficient", "coefficients", "beta", "b", "params")
+_TERM_HEADINGS = ("term", "variable", "predictor", "parameter", "name", "feature", "index")
+_ESTIMATE_HEADINGS = (
+    "estimate",
+    "coef",
+    "coef.",
+    "coefficient",
+    "coefficients",
+    "beta",
+    "b",
+    "params",
+    "value",
+)
 _RATIO_HEADING = re.compile(
     r"(a|adjusted )?(or|hr|rr|irr)|.*(odds|hazard|risk|rate).?ratios?.*|exp\(.*", re.I
 )
 _QUOTED = r"`[^`]*`|Q\('[^']*'\)|Q\(\"[^\"]*\"\)"
+_INTERVAL = r"[(\[][-+.\w]+, ?[-+.\w]+[)\]]"  # a level of R's `cut`, such as (50,60]
+_KNOWN_CALL = r"(np\.\w+|I|poly|scale|center|standardize|bs|ns|cr|cc|rcs|cut|offset|log\w*|exp|sqrt|abs)\("
 _AS_CATEGORY = re.compile(rf"(?:(?:C|factor|as\.factor|relevel)\(\s*)+({_QUOTED}|[^,()]+?)\s*[,)].*")
 
 
@@ -97,7 +109,16 @@ class Coefficients(Adapter):
         return False
 
     def levels(self, names: Sequence[str], sample: Sample) -> dict[str, Levels]:
-        return {name: Levels(name, (), "category") for name in self._listed(names)}
+        found = {}
+        for name, listed in self._listed(names).items():
+            met = positions(sample[name].dropna().unique(), listed) if name in sample else range(len(listed))
+            unmet = ", ".join(repr(level) for at, level in enumerate(listed) if at not in met)
+            doubt = (
+                f"The coefficients have terms for {unmet} of '{name}', which no background row has. Check "
+                "their spelling, and that they are levels and not columns of their own."
+            )
+            found[name] = Levels(name, (), "category", doubt=doubt if unmet else "")
+        return found
 
     def predictor(self) -> Callable[[Any], Any]:
         return self._predict
@@ -126,9 +147,9 @@ class Coefficients(Adapter):
         doubt = "The coefficients have no intercept, so it was taken as 0. If the model has one, add its row."
         return Scale(scale.kind, note=scale.note, doubt=doubt)
 
-    def linear(self) -> tuple[FloatArray, float] | None:
+    def linear(self, names: Sequence[str]) -> tuple[FloatArray, float] | None:
         slopes = {term: value for term, value in self.model.items() if term.lower() not in _INTERCEPTS}
-        if self.kind != "identity" or self.names() != tuple(slopes):
+        if self.kind != "identity" or tuple(names) != tuple(slopes):
             return None
         return np.array(list(slopes.values())), sum(v for t, v in self.model.items() if t not in slopes)
 
@@ -164,9 +185,12 @@ def _delimited_rows(lines: list[str]) -> list[tuple[str, str]]:
     lines = [line for line in lines if line.strip() and not line.startswith("#")]
     for separator in "\t;,":
         rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator)]
-        if rows and all(len(row) > 1 for row in rows):
+        if rows and all(len(row) > 1 for row in rows[1:] or rows):
             break
-    else:
+    else:  # two columns, set apart by spaces
+        pairs = (line.rsplit(None, 1) for line in lines if not line.startswith(("dtype:", "Name:")))
+        rows = [[cell.strip().strip('"') for cell in pair] for pair in pairs]
+    if not rows or len(rows[-1]) < 2:
         raise ModelError("it must be a table with a column of terms and a column of coefficients.")
     if len(rows) > 1 and len(rows[0]) == len(rows[1]) - 1:  # R's write.table has no heading over the names
         rows[0].insert(0, "")
@@ -177,10 +201,12 @@ def _delimited_rows(lines: list[str]) -> list[tuple[str, str]]:
     estimate = next((header.index(word) for word in _ESTIMATE_HEADINGS if word in header[1:]), None)
     if estimate is None and any(map(_RATIO_HEADING.fullmatch, header[1:])):
         raise ModelError("it holds ratios. Give their natural logarithms, in a column headed 'estimate'.")
-    if estimate is None and len(header) > 2:
+    others = [at for at, word in enumerate(header) if at != term and (word or at)]
+    if estimate is None and len(others) != 1:
         raise ModelError("no column is headed 'estimate', 'coef' or 'coefficient'. Head the right one so.")
-    headed = estimate is not None or not header[0] or as_number(header[1].replace(",", ".")) is None
-    return [(row[term], row[estimate or 1].replace(",", ".")) for row in rows[headed:]]
+    estimate = others[0] if estimate is None else estimate
+    headed = header[term] in ("", *_TERM_HEADINGS) or as_number(header[estimate].replace(",", ".")) is None
+    return [(row[term], row[estimate].replace(",", ".")) for row in rows[headed:]]
 
 
 def _printed_rows(lines: list[str]) -> list[tuple[str, str]]:
@@ -227,7 +253,7 @@ def _factors(term: str, columns: tuple[str, ...]) -> tuple[_Factor, ...]:
     if term in columns:
         return (_Factor((term,)),)
     # Brackets and quotes are blanked, so that a colon inside them does not end a factor.
-    blanked = re.sub(_QUOTED, lambda found: "_" * len(found[0]), term)
+    blanked = re.sub(f"{_QUOTED}|{_INTERVAL}", lambda found: "_" * len(found[0]), term)
     while (flat := re.sub(r"\([^()]*\)|\[[^\[\]]*\]", lambda found: "_" * len(found[0]), blanked)) != blanked:
         blanked = flat
     cuts = [-1, *(found.start() for found in re.finditer("[:*×]", blanked)), len(term)]
@@ -237,6 +263,8 @@ def _factors(term: str, columns: tuple[str, ...]) -> tuple[_Factor, ...]:
 def _factor(text: str, columns: tuple[str, ...]) -> _Factor:
     if text in columns:
         return _Factor((text,))
+    if not re.match(_KNOWN_CALL, text) and (found := re.fullmatch(rf"({_QUOTED}|[\w.]+)({_INTERVAL})", text)):
+        return _Factor((_unquoted(found[1]),), found[2])
     variable, level = _variable_and_level(text, columns)
     if (
         not variable
@@ -248,7 +276,11 @@ def _factor(text: str, columns: tuple[str, ...]) -> _Factor:
         if level is None or re.search(r"\b(Sum|Poly|Diff|Helmert|labels|contr\.(?!treatment))", variable):
             raise _unknown(text)
         return _Factor((_unquoted(category[1]),), level)
-    if variable in columns or re.fullmatch(rf"{_QUOTED}|[^()]+", variable):
+    if (
+        variable in columns
+        or not re.match(r"[\w.]+\(" if columns else _KNOWN_CALL, variable)
+        or re.fullmatch(_QUOTED, variable)
+    ):
         return _Factor((_unquoted(variable),), level)
     names: list[str] = []
     try:

@@ -204,7 +204,7 @@ class ScikitLearn(Adapter):
             return owners.repeat(len(step.get_feature_names_out()) // len(owners))
         return np.asarray(owners[step.get_support()]) if kind and hasattr(step, "get_support") else None
 
-    def linear(self) -> tuple[FloatArray, float] | None:
+    def linear(self, names: Sequence[str]) -> tuple[FloatArray, float] | None:
         model = self.model
         if hasattr(model, "_base_loss") or not (hasattr(model, "coef_") and hasattr(model, "intercept_")):
             return None  # the first has a link function

@@ -162,7 +162,7 @@ class Statsmodels(Adapter):
     def notes(self) -> list[str]:
         return ["The mixed model predicts by its fixed effects alone."] if self._is("MixedLM") else []
 
-    def linear(self) -> tuple[FloatArray, float] | None:
+    def linear(self, names: Sequence[str]) -> tuple[FloatArray, float] | None:
         if self._factors is not None or not self._is("RegressionModel", "RLM"):
             return None
         slopes = np.asarray(getattr(self.model, "_results", self.model).params, dtype=np.float64)

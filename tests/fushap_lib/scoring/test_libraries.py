@@ -175,6 +175,15 @@ def test_catboosts_trees_are_read_with_their_link(loss, y, policy):
     np.testing.assert_allclose(splits.predict(forest, forest.encode(NUMBERS)), right, atol=1e-9)
 
 
+def test_catboost_warns_of_a_category_whose_levels_it_does_not_know():
+    model = catboost.CatBoostRegressor(cat_features=["stage", "sex"], **CAT).fit(
+        X, SCORE + 3 * NUMBERS["sex"]
+    )
+    assert not values(model, X, SCORE).warnings
+    (warning,) = values(model, X.assign(sex=X["sex"].str.upper()), SCORE).warnings
+    assert "trained to use 'sex'" in warning
+
+
 def test_catboosts_statistics_of_two_categories_take_the_general_path():
     y = SCORE + 3 * (X["stage"] % 2 == NUMBERS["sex"])
     settings = CAT | {"iterations": 40, "max_ctr_complexity": 2, "one_hot_max_size": 1}

@@ -116,7 +116,11 @@ LINKS = {
 @pytest.mark.parametrize("link", LINKS)
 def test_coefficients_predict_as_statsmodels_does(link, formula):
     model = smf.glm(f"y ~ {formula}", TABLE.assign(y=DIED), family=LINKS[link]).fit()
-    for text in (model.params.to_csv(), model.summary2().tables[1].to_csv(sep="\t")):
+    for text in (
+        model.params.to_csv(),
+        model.summary2().tables[1].to_csv(sep="\t"),
+        model.params.reset_index().to_csv(),
+    ):
         np.testing.assert_allclose(predictions(text, link), model.predict(TABLE), rtol=1e-9, atol=1e-12)
 
 
@@ -138,6 +142,7 @@ R_FORMS = {
     + "".join(f'"1","{t}",{v},0.1\n' for t, v in R_TERMS.items()),
     "csv2": '\ufeff"";"Estimate";"Pr(>|z|)"\r\n'
     + "".join(f'"{t}";{str(v).replace(".", ",")};0,5\r\n' for t, v in R_TERMS.items()),
+    "write.table": '"x"\n' + "".join(f'"{term}" {value}\n' for term, value in R_TERMS.items()),
     "no header": "".join(f"{t},{str(v).replace('-', '−')}\n" for t, v in R_TERMS.items()),
     "printed": f"Call:\nglm(y ~ ., binomial)\n\nCoefficients:\n{'':22}Estimate Std. Error z value\n"
     + "".join(f"{t:22}{v:8.3f}      0.100   1.234 **\n" for t, v in R_TERMS.items())
@@ -153,6 +158,19 @@ def test_coefficients_are_read_as_r_writes_them(form):
     )
     sums += 0.125 * np.log(TABLE["blood pressure"]) - 0.25 * age**2 - 0.5 * age * male
     np.testing.assert_allclose(predictions(R_FORMS[form], "logit"), special.expit(sums))
+
+
+@pytest.mark.parametrize("level", ["(50,60]", "[50,Inf)", "yes(daily)", "white (other)", ">=65", "1"])
+@pytest.mark.parametrize("term", ["sex{}", "sex[T.{}]", "C(sex)[T.{}]", "factor(sex){}"])
+def test_a_level_may_hold_any_signs(term, level):
+    table, term = X.assign(sex=X["sex"].map({"m": level, "f": "0"})), term.format(level)
+    text = f'term,estimate\n(Intercept),0\n"{term}",1\n"{term}:age",1'
+    np.testing.assert_allclose(predictions(text, "identity", table), (X["sex"] == "m") * (1 + X["age"]))
+
+
+def test_a_term_that_no_row_has_and_a_lacking_intercept_warn():
+    result = values(Coefficients.read(b"sexm,1\nsex_partner,2", "model.csv", "identity"), X, SCORE)
+    assert ["'_partner' of 'sex'" in result.warnings[0], "no intercept" in result.warnings[1]] == [True, True]
 
 
 def test_a_level_goes_to_the_longest_name_that_starts_its_term():
