@@ -65,7 +65,9 @@ def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[st
     ]
     sound = {site: delivery for site, delivery in deliveries.items() if delivery.report.passed}
     warnings += compare_sites(study, {site: delivery.table for site, delivery in sound.items()}, reports)
-    sites = [Validated(d.table, d.report.dropped_rows).site(study, name) for name, d in sound.items()]
+    sites = [
+        Validated(d.table, d.report.dropped_rows, d.incomplete).site(study, name) for name, d in sound.items()
+    ]
     scores: dict[str, Any] = {}
     attempts = []
     for method in methods:

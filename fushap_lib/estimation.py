@@ -6,7 +6,7 @@ from typing import Any
 from fushap_lib.errors import OptionError
 from fushap_lib.inputs import Tables, infer_schema, name_tables
 from fushap_lib.methods.base import estimator
-from fushap_lib.options import Loss, Options, Removal, suggestion
+from fushap_lib.options import Gaps, Loss, Options, Removal, suggestion
 from fushap_lib.pipeline import VALIDATE, Step, pipeline
 from fushap_lib.result import Result
 from fushap_lib.schema import Schema
@@ -38,6 +38,8 @@ def estimate(
     cluster: str | None = None,
     nullable: Iterable[str] = (),
     align_on: Mapping[str, Sequence[str]] | None = None,
+    population: str | Sequence[str] | None = None,
+    gaps: Gaps = "drop",
 ) -> Result:
     """The model's global Shapley values of the loss (SAGE) in the target population, with intervals.
 
@@ -47,9 +49,11 @@ def estimate(
         partial: by name, sites with the outcome. A feature that is absent or all null is missing there.
         target: rows of the population, with every feature. By default, the complete site's population.
         outcome: the outcome's column.
-        nullable: features whose gaps go to the model. A row with any other gap is dropped and counted.
+        nullable: features whose gaps go to the model. Any other gap is dropped with its row, or filled.
         align_on: by site, the features on which it differs from the target. The default is all that it
             records, and an empty list means no reweighting.
+        population: in place of a target, "all" or a list of labelled sites, whose pooled rows it is.
+        gaps: "drop" the rows with a gap in a feature, or "use" them.
 
     docs/library.md describes the other options, which the study file shares.
 
@@ -76,6 +80,8 @@ def estimate(
         alpha=alpha,
         permutations=permutations,
         calibration=calibration,
+        population=population,
+        gaps=gaps,
     )
     tables = name_tables(complete=complete, partial=partial, target=target)
     reference = tables[min(name for name, (role, _) in tables.items() if role == "complete")][1]
@@ -88,11 +94,23 @@ def estimate(
         nullable=nullable,
         cluster=cluster,
     )
-    align_on = _checked_alignment(
-        align_on or {}, [name for name, (role, _) in tables.items() if role != "target"]
-    )
+    align_on = {} if align_on is None else align_on
+    _check_site_names(align_on, options, [name for name, (role, _) in tables.items() if role != "target"])
+    if population is not None and any(role == "target" for role, _ in tables.values()):
+        raise OptionError(
+            "A target already says whom the answer is about. Give it or 'population', not both."
+        )
     sites = [
-        make_site(name, role, table, schema, outcome=outcome, cluster=cluster, align_on=align_on.get(name))
+        make_site(
+            name,
+            role,
+            table,
+            schema,
+            outcome=outcome,
+            cluster=cluster,
+            align_on=align_on.get(name),
+            gaps=gaps,
+        )
         for name, (role, table) in tables.items()
     ]
     return run_in_memory(model, sites, schema, options)
@@ -122,14 +140,11 @@ def run_in_memory(
     return result
 
 
-def _checked_alignment(
-    align_on: Mapping[str, Sequence[str]], labelled: list[str]
-) -> Mapping[str, Sequence[str]]:
+def _check_site_names(align_on: Mapping[str, Sequence[str]], options: Options, labelled: list[str]) -> None:
     if not isinstance(align_on, Mapping):
         raise OptionError("'align_on' must be a dict from a site's name to a list of features.")
-    for name in align_on:
-        if name not in labelled:
-            raise OptionError(
-                f"'align_on' names '{name}', which is no labelled site.{suggestion(name, labelled)}"
-            )
-    return align_on
+    listed = () if options.population == "all" else options.population or ()
+    for option, names in (("align_on", align_on), ("population", listed)):
+        if unknown := [name for name in names if name not in labelled]:
+            hint = suggestion(unknown[0], labelled)
+            raise OptionError(f"'{option}' names '{unknown[0]}', which is no labelled site.{hint}")

@@ -17,15 +17,14 @@ def attribution_table(
 ) -> pd.DataFrame:
     """value, std_error, ci_low, ci_high and rank, with Student's quantile on `freedom` degrees."""
     value, error = values.to_numpy(), _std_errors(_aligned(covariance, values.index))
-    half = special.stdtrit(_degrees(freedom, values.index), (1 + CONFIDENCE) / 2) * error
-    columns = {
-        "value": value,
-        "std_error": error,
-        "ci_low": value - half,
-        "ci_high": value + half,
-        "rank": 1 + (value > value[:, None]).sum(axis=1),
-    }
-    return pd.DataFrame(columns, index=values.index.rename("feature"))
+    columns = intervals(value, error, _degrees(freedom, values.index))
+    rank = 1 + (value > value[:, None]).sum(axis=1)
+    return pd.DataFrame(columns, index=values.index.rename("feature")).assign(rank=rank)
+
+
+def intervals(value: FloatArray, error: FloatArray, freedom: FloatArray) -> dict[str, FloatArray]:
+    half = special.stdtrit(freedom, (1 + CONFIDENCE) / 2) * error
+    return {"value": value, "std_error": error, "ci_low": value - half, "ci_high": value + half}
 
 
 def simultaneous_table(

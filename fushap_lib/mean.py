@@ -11,15 +11,56 @@ from fushap_lib.arrays import Arrays, ByPlayer, FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
-class Sample(Arrays):
-    """Rows to average over. Means over samples of one name are over the same rows."""
+class Versions(Arrays):
+    """For a table in which a row may take several lines, side by side: its gaps filled, or a twin of it.
 
-    name: str
-    weights: Annotated[FloatArray, "weight"]  # with mean 1
-    clusters: pd.Series | None = None
+    A row's first line is the row itself. The shares add up to the number of rows, and may be negative.
+    """
+
+    origin: Annotated[IntArray, "row"]
+    shares: Annotated[FloatArray, "share"]
+
+    @classmethod
+    def single(cls, rows: int) -> "Versions":
+        return cls(np.arange(rows), np.ones(rows))
 
     @property
     def rows(self) -> int:
+        return int(self.origin[-1]) + 1
+
+    @property
+    def firsts(self) -> IntArray:
+        return np.flatnonzero(np.diff(self.origin, prepend=-1))
+
+    def lines(self, rows: IntArray) -> IntArray:
+        """All the lines of these rows."""
+        return np.flatnonzero(np.isin(self.origin, rows))
+
+    def take(self, lines: IntArray) -> "Versions":
+        """For some of the rows. Their twins may no longer cancel, so the shares are scaled."""
+        origin, shares = np.unique(self.origin[lines], return_inverse=True)[1], self.shares[lines]
+        return Versions(origin, shares * (origin[-1] + 1) / shares.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Sample(Arrays):
+    """The lines of a table, to average over. Means over samples of one name are over the same rows."""
+
+    name: str
+    weights: Annotated[FloatArray, "weight"]
+    versions: Versions
+    clusters: pd.Series | None = None
+
+    @classmethod
+    def of(cls, name: str, rows: int, clusters: pd.Series | None = None) -> "Sample":
+        return cls(name, np.ones(rows), Versions.single(rows), clusters)
+
+    @property
+    def rows(self) -> int:
+        return self.versions.rows
+
+    @property
+    def lines(self) -> int:
         return len(self.weights)
 
     @property
@@ -27,20 +68,37 @@ class Sample(Arrays):
         """How many independent units the rows make."""
         return self.rows if self.clusters is None else int(self.clusters.nunique())
 
+    @property
+    def shares(self) -> FloatArray:
+        """What each line counts for in a mean."""
+        shares = self.weights * self.versions.shares
+        return np.asarray(shares / shares.sum())
+
+    @property
+    def squared_shares(self) -> FloatArray:
+        """What each row adds to the variance of a mean of values with variance 1, on its first line."""
+        return np.square(self.weights / self.rows) * np.diff(self.versions.origin, prepend=-1)
+
     def weighted(self, weights: FloatArray) -> Self:
         return replace(self, weights=weights)
 
-    def take(self, rows: IntArray) -> Self:
-        return replace(self, weights=self.weights[rows], clusters=_take(self.clusters, rows))
+    def take(self, rows: IntArray) -> "Sample":
+        lines = self.versions.lines(rows)
+        return Sample(self.name, self.weights[lines], self.versions.take(lines), _take(self.clusters, lines))
 
     def average(self, values: FloatArray) -> FloatArray:
-        return np.asarray(self.weights @ values / self.rows)
+        return np.asarray(self.shares @ values)
 
     def mean(self, values: ByPlayer) -> "Mean":
         """A row contributes w·(v − mean)/n to the error, with Bessel's correction for the units."""
         value, units = self.average(values), self.units
-        scale = self.weights / self.rows * np.sqrt(units / max(units - 1, 1))
-        return Mean(value, {self.name: Errors((values - value) * scale[:, None], self.clusters)})
+        errors = Errors(
+            (values - value) * (self.shares * np.sqrt(units / max(units - 1, 1)))[:, None], self.clusters
+        )
+        if self.lines > self.rows:
+            firsts = self.versions.firsts
+            errors = Errors(np.add.reduceat(errors.values, firsts), _take(self.clusters, firsts))
+        return Mean(value, {self.name: errors})
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +167,8 @@ class Mean(Arrays):
     def units(self) -> Errors:
         """What each independent row or cluster contributes. A cluster may span samples."""
         parts = [part for part in self.errors.values() if not part.mixed]
+        if not parts:
+            return Errors(np.empty((0, len(self.value))))
         clusters = None if parts[0].clusters is None else pd.concat([part.clusters for part in parts])
         return Errors(np.vstack([part.values for part in parts]), clusters).by_unit()
 

@@ -1,6 +1,6 @@
 """The options that the library and the study file share: their choices, defaults and cross-checks."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -13,6 +13,7 @@ Role = Literal["complete", "partial", "target"]
 Link = Literal["identity", "log", "logit", "probit", "cloglog"]  # of a table of coefficients
 LossName = Literal["squared_error", "log_loss", "absolute_error"]
 Removal = Literal["marginal", "conditional"]
+Gaps = Literal["drop", "use"]
 Calibration = Literal["per_site", "per_feature"]
 # A function takes (outcomes, predictions), as scikit-learn's metrics do, and returns one loss per row.
 Loss = str | Callable[[Any, Any], Any]
@@ -33,10 +34,17 @@ class Options:
     alpha: float | None = None
     permutations: int = 1000
     calibration: str | None = None
+    population: str | Sequence[str] | None = None
+    gaps: Gaps = "drop"
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, list(METHODS))
         _check_choice("removal", self.removal, get_args(Removal))
+        _check_choice("gaps", self.gaps, get_args(Gaps))
+        if self.population is not None and not (
+            isinstance(self.population, str) and self.population == "all"
+        ):
+            object.__setattr__(self, "population", _site_names(self.population))
         _check_choice("calibration", self.calibrates, get_args(Calibration))
         if self.loss is not None and not callable(self.loss):
             _check_choice("loss", self.loss, get_args(LossName))
@@ -71,12 +79,21 @@ class Options:
         """Methods that agree in this share their row scores."""
         return self.facts.scores_like or self.method
 
+    def counts(self, site: str) -> bool:
+        """Whether a labelled site is in the `population`."""
+        return self.population == "all" or site in (self.population or ())
+
 
 def option_conflicts(options: Any) -> Iterator[tuple[str, str]]:
     """Each option that is at odds with another, and why. `options` may be a study."""
     method = METHODS[options.method]
     if options.exact and options.coalitions is not None:
         yield "coalitions", "'exact' uses every coalition and 'coalitions' samples them. Set only one."
+    asked = {"population": options.population is not None, "gaps": options.gaps == "use"}
+    for name, served in (("population", method.consortium), ("gaps", method.fills)):
+        if asked[name] and not served:
+            option = "gaps: use" if name == "gaps" else name
+            yield name, f"The method '{options.method}' cannot serve '{option}'. Use the default method."
     level = options.alpha or method.alpha
     if method.permutes and options.screen and level * (1 + options.permutations) <= 1:
         yield (
@@ -90,6 +107,12 @@ def suggestion(word: object, known: Collection[str]) -> str:
     """' Did you mean ...?' for the nearest known word, or nothing."""
     nearest = get_close_matches(str(word), known, n=1)
     return f" Did you mean '{nearest[0]}'?" if nearest else ""
+
+
+def _site_names(names: Any) -> tuple[str, ...]:
+    if not isinstance(names, Iterable) or not (listed := [names] if isinstance(names, str) else list(names)):
+        raise OptionError("'population' must be 'all', or a list of one or more labelled sites' names.")
+    return tuple(sorted(set(map(str, listed))))
 
 
 def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:

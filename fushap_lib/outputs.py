@@ -11,6 +11,8 @@ import pandas as pd
 from fushap_lib.arrays import Arrays, ByOutcome, ByPlayer, FloatArray, Slopes, times
 from fushap_lib.mean import Mean
 
+COUNTS = "Included: its rows are part of the population."
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Weights(Arrays):
@@ -117,4 +119,5 @@ class Calibration(Arrays):
     sites: pd.DataFrame  # site, weight: each included site's mean δ over the features that it records
     coefficients: ByPlayer  # δ, a row for each of those sites
     leave_one_out: ByPlayer  # the values without each of those sites
+    by_site: pd.DataFrame  # site, feature, value, std_error, freedom: for the sites of a `population`
     spread: float  # κ, as far as the method allows for differences between sites

@@ -19,6 +19,7 @@ class Step:
     Attributes:
         options: those that it reads, and so those in its key.
         holds: whose rows its result can hold a value of: its own site's, any that it reads, or nobody's.
+        holds_with_population: the same in a study with a `population`, if that differs.
         shown: its tables that hold only statistics, which `fushap show` may print.
         uses_model: its function also takes the `model`.
     """
@@ -26,6 +27,7 @@ class Step:
     name: str
     options: tuple[str, ...] = ()
     holds: Literal["own", "read", "none"] = "read"
+    holds_with_population: Literal["read"] | None = None
     shown: tuple[str, ...] = ()
     uses_model: bool = False
 
@@ -41,12 +43,13 @@ class Step:
         return {name: getattr(options, name) for name in self.options}
 
 
-_METHOD = ("method", "seed")
+_METHOD = ("method", "seed", "population")
 _GAME = ("loss", "classes", "removal", "coalitions", "exact")
 
 VALIDATE = Step("validate", holds="own")  # has no function: whoever runs the chain supplies the site
-DENSITY_RATIO = Step("density_ratio", _METHOD, holds="own")
-ROW_SCORES = Step("row_scores", ("scores_like", "seed", *_GAME), uses_model=True)
+FILL_GAPS = Step("fill_gaps", ("seed",), holds="own")
+DENSITY_RATIO = Step("density_ratio", _METHOD, holds="own", holds_with_population="read")
+ROW_SCORES = Step("row_scores", ("scores_like", "seed", "population", *_GAME), uses_model=True)
 PRELIMINARY = Step("preliminary", _METHOD, shown=("estimates", "single_site"))
 CONTROL_VARIATES = Step("control_variates", _METHOD, shown=("differences",))
 SCREEN = Step("screen", (*_METHOD, "screen", "level", "permutations"), holds="none")
@@ -66,15 +69,19 @@ def pipeline(run: Run[T], roles: Mapping[str, Role], options: Options) -> T:
         sorted(name for name in roles if roles[name] == role) for role in ("complete", "partial", "target")
     )
     sites = {name: run(VALIDATE, name) for name in roles}
-    population = [sites[name] for name in targets or complete]
-    whole = [sites[name] for name in complete + targets]
+    if options.gaps == "use":
+        sites = {name: run(FILL_GAPS, name, site=sites[name]) for name in roles}
+    # The sites whose own rows enter the preliminary estimate, beside the target's.
+    labelled = complete + partial if options.population else complete
+    reference = [sites[name] for name in targets or complete]
+    whole = [sites[name] for name in labelled + targets]
     pooled = [sites[name] for name in partial if options.facts.pools]
 
     scores = run(ROW_SCORES, sites=whole + pooled)
     weights = {
-        name: run(DENSITY_RATIO, name, site=sites[name], population=population) for name in complete + partial
+        name: run(DENSITY_RATIO, name, site=sites[name], reference=reference) for name in complete + partial
     }
-    preliminary = run(PRELIMINARY, sites=whole, weights=[weights[name] for name in complete], scores=scores)
+    preliminary = run(PRELIMINARY, sites=whole, weights=[weights[name] for name in labelled], scores=scores)
     variates = {
         name: run(CONTROL_VARIATES, name, site=sites[name], weights=weights[name], preliminary=preliminary)
         for name in partial

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fushap_lib.arrays import IntArray
 from fushap_lib.errors import DataError
-from fushap_lib.options import Role
+from fushap_lib.options import Options, Role
 from fushap_lib.seeds import generator
 from fushap_lib.site import Site, pool, stack
 
@@ -22,6 +22,16 @@ def with_role(sites: Iterable[Site], role: Role) -> list[Site]:
     return sorted((site for site in sites if site.role == role), key=lambda site: site.name)
 
 
+def members(sites: Sequence[Site], options: Options) -> list[Site]:
+    """The sites that the answer is about, in the order of their names."""
+    if options.population is None:
+        return with_role(sites, "target") or with_role(sites, "complete")
+    chosen = [site for site in sites if options.counts(site.name)]
+    if not chosen:
+        raise DataError("No site of the 'population' could be used. Mend their deliveries.")
+    return sorted(chosen, key=lambda site: site.name)
+
+
 def population(sites: Sequence[Site]) -> Site:
     """The pooled targets or, with none, the pooled complete sites."""
     return pool(with_role(sites, "target") or with_role(sites, "complete"))
@@ -29,11 +39,12 @@ def population(sites: Sequence[Site]) -> Site:
 
 def reference_rows(sites: Sequence[Site], seed: int) -> pd.DataFrame:
     """The features of the population's `sample_rows`, found without pooling all its rows."""
-    members = with_role(sites, "target") or with_role(sites, "complete")
-    starts = np.cumsum([0, *(site.rows for site in members)])
+    pooled = with_role(sites, "target") or with_role(sites, "complete")
+    starts = np.cumsum([0, *(site.rows for site in pooled)])
     rows = sample_rows(starts[-1], seed)
     own = np.split(rows, np.searchsorted(rows, starts[1:-1]))
-    return stack([site.features.iloc[own[place] - starts[place]] for place, site in enumerate(members)])
+    lines = (site.versions.firsts[own[place] - starts[place]] for place, site in enumerate(pooled))
+    return stack([site.features.iloc[some] for site, some in zip(pooled, lines, strict=True)])
 
 
 def sample_rows(rows: int, seed: int, most: int = TARGET_SAMPLE) -> IntArray:
@@ -47,17 +58,17 @@ def check_enough_rows(sites: Sequence[Site]) -> None:
     """Refuse a complete site or a target too small for the intervals to mean what they say."""
     roles: tuple[Role, ...] = ("complete", "target")
     for role in roles:
-        if not (members := with_role(sites, role)):
+        if not (pooled := with_role(sites, role)):
             continue
-        name, rows = " + ".join(site.name for site in members), sum(site.rows for site in members)
+        name, rows = " + ".join(site.name for site in pooled), sum(site.rows for site in pooled)
         if rows < LEAST_ROWS:
-            dropped = sum(site.dropped_rows for site in members)
+            dropped = sum(site.dropped_rows for site in pooled)
             gaps = f" ({dropped:,} more were dropped for gaps)" if dropped else ""
             raise DataError(
                 f"{name}: {rows} {role} rows{gaps} are too few for an honest answer. "
                 f"At least {LEAST_ROWS} are needed."
             )
-        labels = [site.clusters.unique() for site in members if site.clusters is not None]
+        labels = [site.clusters.unique() for site in pooled if site.clusters is not None]
         if labels and (clusters := len(set().union(*labels))) < LEAST_CLUSTERS:
             raise DataError(
                 f"{name}: the {role} rows fall in {clusters} clusters, too few for an honest answer. "

@@ -15,6 +15,8 @@ class Method:
         drops: it may keep a feature from the model.
         permutes: its screen is a permutation test.
         scores_like: another method whose row scores are the same.
+        fills: it can take `gaps: use`.
+        consortium: its estimator for a `population` of labelled sites, if it has one.
     """
 
     estimator: str
@@ -24,12 +26,20 @@ class Method:
     drops: bool = False
     permutes: bool = False
     scores_like: str | None = None
+    fills: bool = False
+    consortium: str | None = None
     alpha: float = 0.001
     calibration: str = "per_feature"
 
 
 METHODS = {
-    "orthogonal": Method("fushap_lib.methods.orthogonal:Orthogonal", reweights=True, fuses=True),
+    "orthogonal": Method(
+        "fushap_lib.methods.orthogonal:Orthogonal",
+        reweights=True,
+        fuses=True,
+        fills=True,
+        consortium="fushap_lib.methods.consortium:Consortium",
+    ),
     "paper": Method(
         "fushap_lib.methods.paper:Paper",
         reweights=True,

@@ -1,6 +1,6 @@
 """What an estimate returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -106,6 +106,9 @@ class Result(SageResult):
         without_partial: the same method's `table` with no partial site.
         single_site: the `table` of the complete site's plain mean.
         leave_one_out: the values with one partial site (row) left out, by feature (column).
+        population: the sites that the answer is about.
+        by_site: with the option `population`, by site and feature: value, std_error, ci_low, ci_high.
+        filled: by site (row) and feature (column), the share of the values that were filled.
     """
 
     method: str
@@ -116,6 +119,9 @@ class Result(SageResult):
     without_partial: pd.DataFrame
     single_site: pd.DataFrame
     leave_one_out: pd.DataFrame
+    population: tuple[str, ...] = ()
+    by_site: pd.DataFrame = field(default_factory=pd.DataFrame)
+    filled: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _heading(self, title: str = "Attributions") -> str:
         return super()._heading(f"{title} (method: {self.method})")

@@ -1,40 +1,76 @@
 """One site's rows, checked and in the form that the steps read."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from fushap_lib.arrays import FloatArray, IntArray
+from fushap_lib.arrays import Arrays, FloatArray, IntArray
 from fushap_lib.errors import DataError, OptionError
-from fushap_lib.mean import Sample
+from fushap_lib.mean import Sample, Versions
 from fushap_lib.options import Role
 from fushap_lib.schema import Schema
 from fushap_lib.tables import as_frame, as_numbers, name_of, time_kind
 
+_MOST_CLASSES = 10  # an outcome with no more values is taken for a category where the model is not asked
+
 
 @dataclass(frozen=True, eq=False)
-class Site:
-    """A site's usable rows. `features` has the columns that the site records, in the schema's order."""
+class Site(Arrays):
+    """A site's usable rows. `features` has the columns that the site records, in the schema's order.
+
+    Attributes:
+        versions: which row each line of the tables stands for. Until gaps are filled, a row is one line.
+        align_on: None aligns on every recorded feature.
+        incomplete: the features and the outcome of the rows that were dropped for a gap in a feature.
+        filled: by feature, the number of gaps that were filled.
+    """
 
     name: str
     role: Role
     features: pd.DataFrame
+    versions: Versions
     outcome: pd.Series | None = None
     clusters: pd.Series | None = None
-    align_on: tuple[str, ...] | None = None  # None aligns on every recorded feature
+    align_on: tuple[str, ...] | None = None
     dropped_rows: int = 0
+    incomplete: pd.DataFrame | None = None
+    filled: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def rows(self) -> int:
-        return len(self.features)
+        return self.versions.rows
 
     @property
     def sample(self) -> Sample:
         """The rows, unweighted. Complete sites and targets are averaged over pooled, under their role."""
         name = f"site {self.name}" if self.role == "partial" else self.role
-        return Sample(name, np.ones(self.rows), self.clusters)
+        return Sample(name, np.ones(len(self.features)), self.versions, self.clusters)
+
+    @property
+    def aligned(self) -> tuple[str, ...]:
+        return tuple(self.features.columns) if self.align_on is None else self.align_on
+
+    def take(self, lines: IntArray) -> "Site":
+        """These lines, each as a row."""
+        features, outcome, clusters = (
+            None if table is None else table.iloc[lines].reset_index(drop=True)
+            for table in (self.features, self.outcome, self.clusters)
+        )
+        versions = Versions.single(len(lines))
+        return replace(self, features=features, outcome=outcome, clusters=clusters, versions=versions)
+
+    def part(self, rows: IntArray) -> "Site":
+        """These rows, with all their versions."""
+        lines = self.versions.lines(rows)
+        return replace(self.take(lines), versions=self.versions.take(lines))
+
+    def plain(self) -> "Site":
+        """Each row once."""
+        return self if self.rows == len(self.features) else self.take(self.versions.firsts)
 
     def missing(self, schema: Schema) -> tuple[str, ...]:
         """The players that the site lacks."""
@@ -64,39 +100,57 @@ def make_site(
     outcome: str,
     cluster: str | None = None,
     align_on: Sequence[str] | None = None,
+    gaps: str = "drop",
     dropped_rows: int = 0,
+    incomplete: pd.DataFrame | None = None,
 ) -> Site:
-    """Pick a site's columns by name, and drop and count the rows with a gap. A target's outcome is not read.
+    """Pick a site's columns by name, and drop and count the unusable rows. A target's outcome is not read.
 
-    `dropped_rows` counts the rows that were dropped before the table got here.
+    `dropped_rows` and `incomplete` are of the rows that were dropped before the table got here.
     """
     table, outcome, cluster = as_frame(table, name), name_of(outcome), name_of(cluster)
     extras = ([] if role == "target" else [outcome]) + ([] if cluster is None else [cluster])
     _check_columns(name, table, [*([] if role == "partial" else schema.features), *extras], schema)
     recorded = _recorded(table, schema) if role == "partial" else list(schema.features)
     columns = {column: table[column] for column in recorded + extras}
-    gaps = {c: pd.isna(columns[c].array) for c in columns if c in extras or c not in schema.nullable}
-    usable = ~np.any([np.zeros(len(table), dtype=bool), *gaps.values()], axis=0)
+    empty = {c: pd.isna(columns[c].array) for c in columns if c in extras or c not in schema.nullable}
+    none = np.zeros(len(table), dtype=bool)
+    usable = ~np.any([none, *empty.values()], axis=0)
+    fillable = ~usable & ~np.any([none, *(empty[c] for c in extras)], axis=0)
+    if fillable.any():
+        fillable &= table[recorded].notna().any(axis=1).to_numpy()
+        if gaps == "use":
+            usable |= fillable
+        else:
+            incomplete = table.loc[fillable, recorded + ([] if role == "target" else [outcome])]
     if not usable.any():
         cause = "it is empty."
         if len(table):
-            worst = max(gaps, key=lambda column: gaps[column].sum())
-            cause = f"'{worst}' has gaps in {gaps[worst].sum():,} rows."
-            cause += "" if worst in extras else " If the model takes gaps, declare them 'nullable'."
+            worst = max(empty, key=lambda column: empty[column].sum())
+            cause = f"'{worst}' has gaps in {empty[worst].sum():,} rows."
+            if worst not in extras and gaps != "use":
+                cause += " Set 'gaps: use', or if the model takes gaps, declare them 'nullable'."
         raise DataError(f"{name}: no row is usable: {cause}")
     index = pd.RangeIndex(usable.sum())
     kept = {c: (column if len(index) == len(table) else column[usable]) for c, column in columns.items()}
     for column in kept.values():
         column.index = index  # of our own Series, not of the caller's table
     features = {c: kept[c] if c in schema.categories else _numbers(name, kept[c], schema) for c in recorded}
+    if incomplete is not None:
+        numbers = {c: as_numbers(incomplete[c]) for c in recorded if c not in schema.categories}
+        incomplete = incomplete.assign(
+            **{c: values.where(np.isfinite(values)) for c, values in numbers.items()}
+        )
     return Site(
         name,
         role,
         pd.DataFrame(features, index=index, copy=False),
+        Versions.single(len(index)),
         outcome=None if role == "target" else kept[outcome],
         clusters=None if cluster is None else as_text(kept[cluster]),
         align_on=None if align_on is None else _alignment_set(name, align_on, recorded, schema),
         dropped_rows=dropped_rows + int((~usable).sum()),
+        incomplete=incomplete,
     )
 
 
@@ -123,16 +177,39 @@ def as_text(column: pd.Series) -> pd.Series:
     return pd.Series(pd.array(words, dtype="str").take(codes), index=column.index)
 
 
+def with_outcome(site: Site, schema: Schema) -> tuple[pd.DataFrame, Schema]:
+    """The site's features in the order of their names, then its outcome if it has one, for learners."""
+    table = site.features[sorted(site.features.columns)]
+    if site.outcome is None:
+        return table, schema
+    name = "outcome" + "_" * max(map(len, schema.features))  # longer than any feature's
+    codes, labels = pd.factorize(site.outcome)
+    # Sites may spell one class as 1, "1" or True.
+    numbers = pd.to_numeric(pd.Series(labels, dtype=object).replace({"True": 1, "False": 0}), errors="coerce")
+    words = numbers.isna().any()
+    values = as_text(site.outcome) if words else numbers.to_numpy(dtype=float)[codes]
+    classes = {name} if words or 2 < len(labels) <= _MOST_CLASSES else set()
+    wider = replace(schema, features=(*schema.features, name), categories=schema.categories | classes)
+    return table.assign(**{name: values}), wider
+
+
 def pool(sites: Iterable[Site]) -> Site:
     """Sites of one role as one, stacked in the order of their names."""
     ordered = sorted(sites, key=lambda site: site.name)
     first = ordered[0]
     if len(ordered) == 1:
         return first
+    starts = np.cumsum([0, *(site.rows for site in ordered)])
     return Site(
         " + ".join(site.name for site in ordered),
         first.role,
         stack([site.features for site in ordered]),
+        Versions(
+            np.concatenate(
+                [site.versions.origin + start for site, start in zip(ordered, starts, strict=False)]
+            ),
+            np.concatenate([site.versions.shares for site in ordered]),
+        ),
         outcome=None if first.outcome is None else pd.concat([s.outcome for s in ordered], ignore_index=True),
         clusters=None
         if first.clusters is None

@@ -89,12 +89,12 @@ def score_chunk(index: int, job: Job) -> Outcome:
         from fushap_lib.steps import row_scores
         from tasks.inputs import inputs_of
 
-    def prepare() -> tuple[Any, ...]:
-        method, sites, (model, doubts) = _method(job), inputs_of(job)["sites"], _model(job)
-        return method, sites, row_scores.prepare_scorer(method, model, sites), doubts
+    def prepare() -> tuple[row_scores.Scoring, tuple[str, ...]]:
+        method, (model, doubts) = _method(job), _model(job)
+        return row_scores.prepare_scoring(method, model, **inputs_of(job)), doubts
 
-    method, sites, scorer, doubts = keep(job.key, prepare)
-    scores = row_scores.score_chunk(method, scorer, sites, row_scores.plan_chunks(method, sites)[index])
+    scoring, doubts = keep(job.key, prepare)
+    scores = scoring.score(scoring.chunks[index])
     store.put(CHUNKS, key, files_of(job, replace(scores, warnings=doubts * (index == 0) + scores.warnings)))
     return Outcome(job.record("computed"))
 

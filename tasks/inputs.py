@@ -9,7 +9,7 @@ import pandas as pd
 from data_contracts.study import Study
 from fushap_lib.pipeline import STEPS, VALIDATE
 from fushap_lib.site import Site, make_site
-from tasks.job import Job, StepId, schema_of
+from tasks.job import Job, StepId, needs, schema_of
 from tasks.memory import keep
 from tasks.store.codec import decode
 
@@ -20,6 +20,7 @@ class Validated:
 
     table: pd.DataFrame
     dropped_rows: int
+    incomplete: pd.DataFrame | None = None  # the rows that were dropped only for a gap in a feature
 
     def site(self, study: Study, name: str) -> Site:
         declared = study.sites[name]
@@ -31,7 +32,9 @@ class Validated:
             outcome=study.outcome.name,
             cluster=study.cluster,
             align_on=declared.align_on,
+            gaps=study.gaps,
             dropped_rows=self.dropped_rows,
+            incomplete=self.incomplete,
         )
 
 
@@ -39,9 +42,7 @@ def inputs_of(job: Job, known: Mapping[StepId, Any] = {}) -> dict[str, Any]:
     """The arguments of the step's function. Results that are `known` are not read."""
 
     def read(step: StepId) -> Any:
-        if step in known:
-            return known[step]
-        return read_site(job, str(step[1])) if step[0] == VALIDATE.name else _read(job, step)
+        return known[step] if step in known else _read(job, step)
 
     def argument(steps: StepId | list[StepId]) -> Any:
         many = steps if isinstance(steps, list) else [steps]
@@ -56,7 +57,9 @@ def inputs_of(job: Job, known: Mapping[StepId, Any] = {}) -> dict[str, Any]:
 
 
 def read_site(job: Job, name: str) -> Site:
-    return read_table(job, name).site(job.setting.study, name)
+    """As the job reads it: with its gaps filled, if they are."""
+    site: Site = _read(job, next(step for step in needs(job.reads) if step[1] == name))
+    return site
 
 
 def read_table(job: Job, site: str) -> Validated:
@@ -64,6 +67,8 @@ def read_table(job: Job, site: str) -> Validated:
 
 
 def _read(job: Job, step: StepId) -> Any:
+    if step[0] == VALIDATE.name:
+        return read_table(job, str(step[1])).site(job.setting.study, str(step[1]))
     kind = get_type_hints(STEPS[step[0]].function)["return"]
     return decode(kind, _files(job, step), list(schema_of(job.setting.study).players))
 

@@ -27,7 +27,8 @@ def keyed_by_run(job: Job, records: Iterable[StepRecord]) -> Job:
 
 
 def publish(ledger: Ledger, job: Job) -> Outcome:
-    job = keyed_by_run(job, [outcome.record for outcome in ledger.outcomes.values()])
+    records = [outcome.record for outcome in ledger.outcomes.values()]
+    job = keyed_by_run(job, records)
     if record := standing_publication(job, ledger.previous):
         return Outcome(record.model_copy(update={"status": "cached"}))
     from data_contracts.checks.across_sites import compare_sites
@@ -36,7 +37,7 @@ def publish(ledger: Ledger, job: Job) -> Outcome:
 
     start, store, study = time.perf_counter(), job.setting.store, job.setting.study
     result = compute(job)
-    tables = {site: read_table(job, site).table for site in sorted(result.sites.index)}
+    tables = {site: read_table(job.after(records), site).table for site in sorted(result.sites.index)}
     reports = [outcome.report for outcome in ledger.outcomes.values() if outcome.report]
     manifest = _with_result(ledger.manifest("published"), result, compare_sites(study, tables, reports))
     with store.staging() as draft:

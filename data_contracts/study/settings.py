@@ -22,7 +22,7 @@ from pydantic.json_schema import SkipJsonSchema
 
 from data_contracts.study import fields
 from data_contracts.study.fields import Codes, Count, Duration, Name, Names, Number, Share, Values
-from fushap_lib.options import Calibration, Link, LossName, Options, Removal, Role
+from fushap_lib.options import Calibration, Gaps, Link, LossName, Options, Removal, Role
 from fushap_lib.registry import METHODS
 
 MAX_INCOMPLETE = 0.05
@@ -246,7 +246,7 @@ class Study(Settings):
     """A `where` that holds at every site, beside its own."""
     population: Population | None = None
     """Whom the answer is about: all, or some labelled sites. By default the target, else the complete."""
-    gaps: Literal["drop", "use"] = "drop"
+    gaps: Gaps = Options.gaps
     """Whether a row with a gap in a feature is dropped, or counts with the gap filled."""
     groups: dict[Name, fields.SomeNames] = {}
     """Names for sets of features that play as one."""

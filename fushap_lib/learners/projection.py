@@ -31,7 +31,7 @@ def project(
     `features` begins with the complete rows and ends with the target's, on which the models are fitted. No
     row is predicted by a model that saw its cluster.
     """
-    training = slice(-target.rows, None)
+    training = slice(-target.lines, None)
     reliance = dict(zip(schema.players, b[training].var(axis=0).sum(axis=1), strict=True))
     ranked = [
         column
@@ -48,12 +48,11 @@ def project(
     blocks = expand(features)
     design, widths = np.hstack(blocks), np.cumsum([block.shape[1] for block in blocks]).tolist()
     responses = np.hstack([b.reshape(len(b), -1), m])
-    folds = Folds(target.rows, target.clusters, rng)
+    folds = Folds(target, rng)
     models = cross_fit(design[training], responses[training], folds.training, widths)
-    clusters = None if target.clusters is None else pd.concat([complete.clusters, target.clusters])
-    shared_folds = folds.assign(len(design), None if clusters is None else clusters[: len(design)])
+    shared_folds = folds.assign(complete) if target.name == complete.name else folds.assign(complete, target)
     shared_folds[training] = folds.training
     shared = models.predict(design, shared_folds)
-    own = models.predict(np.hstack(expand(site.features)), folds.assign(site.rows, site.clusters))
+    own = models.predict(np.hstack(expand(site.features)), folds.assign(site.sample))
     k, shape = m.shape[1], (-1, *b.shape[1:])
     return shared[:, :-k].reshape(shape), shared[:, -k:], own[:, :-k].reshape(shape), own[:, -k:]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from fushap_lib.arrays import FloatArray
+from fushap_lib.mean import Versions
 
 # Weights may cost nine rows in ten. What imbalance is left then falls to the outcome model, and is reported.
 _LEAST_EFFECTIVE_SHARE = 0.1
@@ -27,6 +28,15 @@ def balancing_weights(site: FloatArray, target: FloatArray) -> FloatArray:
     while effective_rows(weights := _tilt(centred, penalty)) < least:
         penalty *= 2
     return weights
+
+
+def balanced(site: FloatArray, versions: Versions, target: FloatArray) -> FloatArray:
+    """`balancing_weights` for a site whose rows may have several versions: fitted on the first of each."""
+    if versions.rows == len(site):
+        return balancing_weights(site, target)
+    rows = site[versions.firsts]
+    weights = balancing_weights(rows, target)
+    return extend_weights(weights, rows, site)[1].clip(None, weights.max())
 
 
 def extend_weights(weights: FloatArray, own: FloatArray, others: FloatArray) -> list[FloatArray]:

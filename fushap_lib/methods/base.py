@@ -1,6 +1,6 @@
 """What a method can do differently. As it stands, it takes the complete site's weighted mean."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import ClassVar
@@ -12,10 +12,33 @@ from fushap_lib.arrays import ByOutcome, FloatArray
 from fushap_lib.mean import Sample
 from fushap_lib.methods.fusion import Fusion, wald_test
 from fushap_lib.options import Options
-from fushap_lib.outputs import Calibration, ControlVariate, Preliminary, RowScores
+from fushap_lib.outputs import Calibration, ControlVariate, Offer, Preliminary, RowScores
+from fushap_lib.population import population, reference_rows, with_role
 from fushap_lib.result import Result
 from fushap_lib.schema import Schema
 from fushap_lib.site import Site
+
+# Where rows are sampled, a site gets about this many pairs of permutations in all, and a row at most eight.
+_PAIRS_PER_SITE, _MOST_EFFORT = 4000, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Lines to score, with the `hidden` features filled anew. Batches of one `stream` share their draws."""
+
+    site: Site
+    stream: tuple[str, ...]
+    effort: int
+    hidden: tuple[str, ...] = ()
+    draw: int = 0
+
+    @classmethod
+    def of(cls, site: Site) -> "Batch":
+        return cls(site, (site.name,), int(np.clip(round(_PAIRS_PER_SITE / site.rows), 1, _MOST_EFFORT)))
+
+
+# The population's rows with every feature, and a function that gives a batch's.
+Filling = tuple[pd.DataFrame, Callable[[Batch], pd.DataFrame]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +50,7 @@ class Evidence:
     sample: Sample
     outcome: ByOutcome
     scores: RowScores
+    weights: Mapping[str, FloatArray]
 
 
 @dataclass(frozen=True)
@@ -40,9 +64,16 @@ class Estimator:
     references: ClassVar[tuple[str, ...]] = ()
     quantiles: ClassVar[str] = ""
 
-    def weights(self, site: Site, reference: pd.DataFrame, aligned: Sequence[str]) -> FloatArray:
-        """Weights with mean 1 that make the site resemble `reference` in the `aligned` features."""
-        return np.ones(site.rows)
+    def pairing(self, site: Site, reference: Sequence[Site]) -> tuple[Site, pd.DataFrame, FloatArray]:
+        """A site's part in `density_ratio`: which rows are weighted, to resemble which, and their weights."""
+        rows = reference_rows(reference, self.options.seed)
+        # With no target, the complete sites are the population.
+        weighted = site.aligned and site.role != reference[0].role and site.rows > 1
+        return site, rows, self.weights(site, rows) if weighted else site.sample.weights
+
+    def weights(self, site: Site, reference: pd.DataFrame) -> FloatArray:
+        """Weights with mean 1 that make the site resemble `reference` in its `aligned` features."""
+        return site.sample.weights
 
     @property
     def splits(self) -> bool:
@@ -53,15 +84,19 @@ class Estimator:
         """The players that take no part in the game."""
         return ()
 
-    def fill(self, rows: pd.DataFrame, complete: pd.DataFrame) -> pd.DataFrame:
-        """A partial site's rows with every feature, for a method that `pools` them."""
-        raise NotImplementedError
+    def batches(self, sites: Sequence[Site]) -> list[Batch]:
+        """What to score, the complete sites first."""
+        scored = with_role(sites, "complete") + with_role(sites, "partial")
+        return [Batch.of(site) for site in scored + (with_role(sites, "target") if self.splits else [])]
+
+    def filling(self, sites: Sequence[Site]) -> Filling:
+        return population(sites).plain().features, lambda batch: batch.site.features
 
     def preliminary(self, plain: Preliminary, evidence: Evidence) -> Preliminary:
         """The estimate before fusion. `plain` holds C[w·s]."""
         return plain
 
-    def variate(self, site: Site, sample: Sample, y: ByOutcome, preliminary: Preliminary) -> ControlVariate:
+    def variate(self, site: Site, sample: Sample, y: ByOutcome, preliminary: Preliminary) -> Offer:
         """A partial site's control variate, for a method that `fuses`."""
         raise NotImplementedError
 
@@ -86,5 +121,6 @@ class Estimator:
 
 def estimator(schema: Schema, options: Options) -> Estimator:
     """The method that the options name."""
-    method: Estimator = resolve_name(options.facts.estimator)(schema, options)
+    name = options.facts.consortium if options.population else options.facts.estimator
+    method: Estimator = resolve_name(str(name))(schema, options)
     return method

@@ -10,11 +10,12 @@ from fushap_lib.arrays import ByPlayer
 from fushap_lib.errors import DataError
 from fushap_lib.learners.imputation import impute_chained, impute_mean
 from fushap_lib.mean import Sample
-from fushap_lib.methods.base import Estimator, Evidence
+from fushap_lib.methods.base import Batch, Estimator, Evidence, Filling
 from fushap_lib.methods.paper import Paper
 from fushap_lib.outputs import Calibration, ObservedScores, Preliminary
+from fushap_lib.population import with_role
 from fushap_lib.result import Result
-from fushap_lib.site import Site
+from fushap_lib.site import Site, pool
 
 
 class SingleSite(Estimator):
@@ -37,14 +38,21 @@ class ImputeMean(SingleSite):
         "Missing blocks were filled by mean imputation, and attributions were averaged over all rows with an "
         "outcome"
     )
+    impute = staticmethod(impute_mean)
 
-    def fill(self, rows: pd.DataFrame, complete: pd.DataFrame) -> pd.DataFrame:
-        return impute_mean(rows, complete, self.schema)
+    def filling(self, sites: Sequence[Site]) -> Filling:
+        complete = pool(with_role(sites, "complete")).features
+
+        def fill(batch: Batch) -> pd.DataFrame:
+            rows = batch.site.features
+            return self.impute(rows, complete, self.schema) if batch.site.missing(self.schema) else rows
+
+        return super().filling(sites)[0], fill
 
     def preliminary(self, plain: Preliminary, evidence: Evidence) -> Preliminary:
         scores = evidence.scores
         assert isinstance(scores, ObservedScores)
-        labelled = Sample("labelled", np.ones(len(scores.rows)), scores.rows.get("cluster"))
+        labelled = Sample.of("labelled", len(scores.rows), scores.rows.get("cluster"))
         mean = replace(labelled.mean(self.deviations(scores)), value=scores.scores.mean(axis=0))
         return replace(plain, estimates=mean)
 
@@ -58,9 +66,7 @@ class ImputeChained(ImputeMean):
         "Missing blocks were imputed by chained equations, and attributions were averaged over all rows with "
         "an outcome"
     )
-
-    def fill(self, rows: pd.DataFrame, complete: pd.DataFrame) -> pd.DataFrame:
-        return impute_chained(rows, complete, self.schema)
+    impute = staticmethod(impute_chained)
 
 
 class PerSite(ImputeMean):

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from fushap_lib.arrays import FloatArray, IntArray, varies
@@ -138,6 +139,11 @@ class Fusion:
         units, zeros = mean.units(), np.zeros(len(mean.value))
         freedom = np.inf if units.clusters is None else len(units.values) - 1
         return Answer(mean.value, mean.covariance(), zeros, zeros + freedom)
+
+    def members(self, players: list[str]) -> pd.DataFrame:
+        """Each site's own answer, if the population is made of labelled sites."""
+        numbers = dict.fromkeys(["value", "std_error", "freedom"], float)
+        return pd.DataFrame(columns=["site", "feature", *numbers], dtype="str").astype(numbers)
 
 
 def fusion_sentences(

@@ -43,7 +43,7 @@ def with_influence(plain: Preliminary, evidence: Evidence) -> InfluencePrelimina
 
 def product_mean(sample: Sample, values: ByPlayer) -> Mean:
     """The plain mean of w·v: the paper takes the weights as known, and not as scaled to the sample."""
-    return sample.weighted(np.ones(sample.rows)).mean(sample.weights[:, None] * values)
+    return sample.weighted(np.ones(sample.lines)).mean(sample.weights[:, None] * values)
 
 
 def predict_influence(
@@ -64,7 +64,7 @@ def predict_influence(
 
     held_out = np.empty_like(preliminary.influence)
     rng = generator(method.options.seed, "control_variates", site.name)
-    folds = Folds(complete.rows, complete.clusters, rng).training
+    folds = Folds(complete, rng).training
     for rows in (folds == fold for fold in range(FOLDS)):
         held_out[rows] = predict(~rows, design[rows])
     at_site = _quadratic(basis.linear(site.features), (y - centre) / scale)

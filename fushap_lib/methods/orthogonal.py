@@ -18,7 +18,7 @@ from fushap_lib.learners.folds import Folds
 from fushap_lib.learners.outcome import corrected_predictions, outcome_noise
 from fushap_lib.learners.projection import project
 from fushap_lib.learners.ridge import cross_fit
-from fushap_lib.learners.weights import balancing_weights, extend_weights
+from fushap_lib.learners.weights import balanced, extend_weights
 from fushap_lib.mean import Mean, Sample
 from fushap_lib.methods.base import Estimator, Evidence
 from fushap_lib.methods.between_sites import AllowingFusion, ExposedPreliminary, ExposedVariate, Pooling
@@ -50,7 +50,7 @@ class OrthogonalPreliminary(ExposedPreliminary):
     @property
     def spans(self) -> tuple[slice, slice]:
         """The complete rows and the target's, among the shared."""
-        return slice(self.complete.rows), slice(-self.target.rows, None)
+        return slice(self.complete.lines), slice(-self.target.lines, None)
 
 
 class Orthogonal(Estimator):
@@ -60,9 +60,9 @@ class Orthogonal(Estimator):
     )
     quantiles = " (Student’s t, with Satterthwaite’s degrees of freedom)"
 
-    def weights(self, site: Site, reference: pd.DataFrame, aligned: Sequence[str]) -> FloatArray:
-        basis = Basis(reference, aligned, self.schema)
-        return balancing_weights(basis.moments(site.features), basis.moments(reference))
+    def weights(self, site: Site, reference: pd.DataFrame) -> FloatArray:
+        basis = Basis(reference, site.aligned, self.schema)
+        return balanced(basis.moments(site.features), site.versions, basis.moments(reference))
 
     @property
     def splits(self) -> bool:
@@ -74,8 +74,8 @@ class Orthogonal(Estimator):
         start = ExposedPreliminary(**vars(paper), exposure=exposure, pooling=Pooling.of(evidence.sites))
         rng = generator(self.options.seed, "preliminary")
         target = population(evidence.sites) if with_role(evidence.sites, "target") else None
-        folds = Folds(start.complete.rows, start.complete.clusters, rng)
-        others = [] if target is None else [folds.assign(target.rows, target.clusters)]
+        folds = Folds(start.complete, rng)
+        others = [] if target is None else [folds.assign(target.sample)]
         basis = Basis(reference_rows(evidence.sites, self.options.seed), self.schema.features, self.schema)
         learning = basis, np.concatenate([folds.training, *others])
         if isinstance(evidence.scores, SplitScores):
@@ -93,7 +93,7 @@ class Orthogonal(Estimator):
     ) -> OrthogonalPreliminary:
         """T[a + m·b] + C[w·(y − m)·b], which is consistent if either m or w is right."""
         a, b, f, y, complete = scores.a, scores.b, scores.predictions, start.outcome, start.complete
-        n, tables = complete.rows, [start.complete_features] + ([] if target is None else [target.features])
+        n, tables = complete.lines, [start.complete_features] + ([] if target is None else [target.features])
         linear = np.vstack([basis.linear(table, clip=True) for table in tables])
         m = corrected_predictions(f, linear, y, folds, classifier=scores.classes is not None)
         del linear
@@ -109,11 +109,13 @@ class Orthogonal(Estimator):
             kept = sample_rows(target.rows, self.options.seed)
             expected = sample.mean(a[own] + times(b[own], m[own]) + background).keeping("target", kept)
             estimates = complete.mean(times(b[:n], y - m[:n])) + expected
-            shared, sample = np.append(np.arange(n), n + kept), sample.take(kept)
-            features = stack([start.complete_features, target.features.iloc[kept]])
+            lines = sample.versions.lines(kept)
+            shared, sample = np.append(np.arange(n), n + lines), sample.take(kept)
+            features = stack([start.complete_features, target.features.iloc[lines]])
 
-        probes = len(shared) - sample.rows + sample_rows(sample.rows, self.options.seed, _PROBES)
-        warnings = (*start.warnings, *_refit_warning(y, f[:n], m[:n]))
+        probes = sample.versions.firsts[sample_rows(sample.rows, self.options.seed, _PROBES)]
+        probes, rows = probes + len(shared) - sample.lines, complete.versions.firsts
+        warnings = (*start.warnings, *_refit_warning(y[rows], f[rows], m[rows]))
         m, b = m[shared], b[shared]
         noise = np.ones((len(probes), 1)) if scores.classes is None else outcome_noise(m[probes], rng)
         start = replace(start, estimates=estimates, exposure=times(b[probes], noise), warnings=warnings)
@@ -129,7 +131,7 @@ class Orthogonal(Estimator):
             "The loss does not split into a(x) + y·b(x), so the partial sites enter through the paper's "
             "control variates, which gain less and lean more on the weights."
         )
-        start, n = replace(start, notes=(*start.notes, note)), start.complete.rows
+        start, n = replace(start, notes=(*start.notes, note)), start.complete.lines
         if target is None:
             return start
         own = basis.moments(start.complete_features)
@@ -190,11 +192,12 @@ class Orthogonal(Estimator):
 
         def along(g: Slopes, g_site: Slopes) -> ExposedVariate:
             if centred:
-                g, g_site = g - g[target].mean(axis=0), g_site - g[target].mean(axis=0)
+                centre = np.tensordot(start.target.shares, g[target], 1)
+                g, g_site = g - centre, g_site - centre
             own = sample.mean(times(g_site, residual))
             shared = start.target.mean(times(g[target], (m_r - m)[target]))
             shared -= start.complete.mean(times(g[complete], missed))
-            expected = noise * np.square(sample.weights / sample.rows) @ np.square(g_site).mean(axis=2)
+            expected = noise * sample.squared_shares @ np.square(g_site).mean(axis=2)
             return ExposedVariate(
                 **vars(control_variate(site, own, shared, start.complete, self.schema, expected)),
                 exposure=times(g[start.probes], start.noise),
@@ -203,8 +206,7 @@ class Orthogonal(Estimator):
 
         # Any g gives mean zero. The screen looks hardest where the site has rows: at x, the comparison has
         # the variance w_r(x)·noise/n_r + noise_C/n, and g is divided by that.
-        w = start.complete.weights
-        floor = max(np.square(w) @ np.square(missed).sum(axis=1) / len(w) ** 2 * sample.rows / noise, 0.1)
+        floor = max(start.complete.squared_shares @ np.square(missed).sum(axis=1) * sample.rows / noise, 0.1)
         basis = Basis(start.features[target], site.features.columns, self.schema)
         everywhere = extend_weights(
             sample.weights, basis.moments(site.features), basis.moments(start.features)

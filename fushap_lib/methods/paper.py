@@ -32,8 +32,8 @@ class PaperVariate(ControlVariate):
 
 
 class Paper(Estimator):
-    def weights(self, site: Site, reference: pd.DataFrame, aligned: Sequence[str]) -> FloatArray:
-        basis = Basis(reference, aligned, self.schema)
+    def weights(self, site: Site, reference: pd.DataFrame) -> FloatArray:
+        basis = Basis(reference, site.aligned, self.schema)
         rng = generator(self.options.seed, "density_ratio", site.name)
         return boosted_weights(basis.linear(site.features), basis.linear(reference), rng)
 

@@ -34,5 +34,6 @@ def calibrate(
         sites=pd.DataFrame({"site": pd.array([v.site for v in fused], dtype="str"), "weight": weights}),
         coefficients=delta.T,
         leave_one_out=fusion.by_site([fusion.values(np.delete(everyone, site)) for site in everyone]).T,
+        by_site=fusion.members(list(method.schema.players)),
         spread=fusion.spread,
     )

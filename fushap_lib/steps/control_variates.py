@@ -1,7 +1,7 @@
 """A partial site's control variate, or the reason that it has none."""
 
 from fushap_lib.methods.base import Estimator
-from fushap_lib.outputs import NoVariate, Offer, Preliminary, Weights
+from fushap_lib.outputs import COUNTS, NoVariate, Offer, Preliminary, Weights
 from fushap_lib.scoring import encode_outcome
 from fushap_lib.site import Site
 from fushap_lib.threads import one_blas_thread
@@ -16,10 +16,12 @@ def control_variates(method: Estimator, site: Site, weights: Weights, preliminar
     if not method.options.facts.fuses:
         return NoVariate(site=site.name, included=False, reason="This method uses no partial site.")
     y = encode_outcome(site.outcome, preliminary.classes, site.name)
+    kind = "rows" if site.clusters is None else "clusters"
     if not len(site.features.columns):
-        return NoVariate(site=site.name, included=False, reason="Left out: it records none of the features.")
-    if site.sample.units < LEAST_UNITS:
-        kind = "rows" if site.clusters is None else "clusters"
-        reason = f"Left out: it has too few {kind} to judge its own noise; at least {LEAST_UNITS} are needed."
-        return NoVariate(site=site.name, included=False, reason=reason)
-    return method.variate(site, site.sample.weighted(weights.weights), y, preliminary)
+        cause = "it records none of the features"
+    elif site.sample.units < LEAST_UNITS:
+        cause = f"it has too few {kind} to judge its own noise; at least {LEAST_UNITS} are needed"
+    else:
+        return method.variate(site, site.sample.weighted(weights.weights), y, preliminary)
+    counts = method.options.counts(site.name)
+    return NoVariate(site=site.name, included=counts, reason=COUNTS if counts else f"Left out: {cause}.")

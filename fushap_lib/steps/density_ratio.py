@@ -9,28 +9,24 @@ from fushap_lib.arrays import FloatArray
 from fushap_lib.learners.weights import effective_rows
 from fushap_lib.methods.base import Estimator
 from fushap_lib.outputs import Weights
-from fushap_lib.population import reference_rows
 from fushap_lib.schema import Schema
 from fushap_lib.site import Site, level_shares
 from fushap_lib.threads import one_blas_thread
 
 
 @one_blas_thread()
-def density_ratio(method: Estimator, site: Site, population: Sequence[Site]) -> Weights:
-    """w = p_target / p_site on the site's alignment set."""
-    reference = reference_rows(population, method.options.seed)
-    aligned = tuple(site.features.columns) if site.align_on is None else site.align_on
-    # With no target, the complete sites are the population.
-    weights = np.ones(site.rows)
-    if aligned and site.role != population[0].role and site.rows > 1:
-        weights = method.weights(site, reference, aligned)
-    balance = _balance(site, reference, weights, method.schema)
-    return Weights(site=site.name, effective_rows=effective_rows(weights), weights=weights, balance=balance)
+def density_ratio(method: Estimator, site: Site, reference: Sequence[Site]) -> Weights:
+    """w = p_target / p_site on the site's alignment set. `reference` is the targets or complete sites."""
+    weighted, like, weights = method.pairing(site, reference)
+    own = weights[weighted.versions.firsts]
+    balance = _balance(weighted.plain(), like, own, method.schema)
+    return Weights(site=site.name, effective_rows=effective_rows(own), weights=weights, balance=balance)
 
 
 def _balance(site: Site, reference: pd.DataFrame, weights: FloatArray, schema: Schema) -> pd.DataFrame:
     """A player is as far off as its worst column, and a category as its worst level."""
-    recorded = [player for player in schema.labels if schema.players[player][0] in site.features]
+    shared = site.features.columns.intersection(reference.columns)
+    recorded = [player for player in schema.labels if schema.players[player][0] in shared]
     measures = np.zeros((len(recorded), 3))
     for row, player in zip(measures, recorded, strict=True):
         for name in schema.players[player]:

@@ -18,12 +18,17 @@ _LEAST_CLASS_ROWS = 11
 def preliminary(
     method: Estimator, sites: Sequence[Site], weights: Sequence[Weights], scores: RowScores
 ) -> Preliminary:
-    """`weights` are those of the complete sites among `sites`."""
+    """`weights` are those of the labelled sites among `sites`."""
     members, weights_of = with_role(sites, "complete"), {each.site: each.weights for each in weights}
-    complete, w = pool(members), np.concatenate([weights_of[site.name] for site in members])
+    complete = pool(members)
+    w = (
+        np.concatenate([weights_of[site.name] for site in members])
+        if method.options.population is None
+        else complete.sample.weights
+    )
     y = np.vstack([encode_outcome(site.outcome, scores.classes, site.name) for site in members])
-    s, counts, warnings = scores.at(y), y.sum(axis=0), scores.warnings
-    if scores.classes is not None and min(*counts, len(y) - counts.sum()) < _LEAST_CLASS_ROWS:
+    s, counts, warnings = scores.at(y), y[complete.versions.firsts].sum(axis=0), scores.warnings
+    if scores.classes is not None and min(*counts, complete.rows - counts.sum()) < _LEAST_CLASS_ROWS:
         warnings += (
             f"A class of the outcome has fewer than {_LEAST_CLASS_ROWS} rows at the complete site, so the "
             "intervals may be too narrow.",
@@ -36,4 +41,6 @@ def preliminary(
         notes=scores.notes,
         warnings=warnings,
     )
-    return method.preliminary(plain, Evidence(sites, complete, complete.sample.weighted(w), y, scores))
+    return method.preliminary(
+        plain, Evidence(sites, complete, complete.sample.weighted(w), y, scores, weights_of)
+    )

@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import FloatArray
-from fushap_lib.inference import attribution_table, simultaneous_table, total_gain
+from fushap_lib.cautions import dropping_warning, unit_warnings
+from fushap_lib.inference import attribution_table, intervals, simultaneous_table, total_gain
 from fushap_lib.methods.base import Estimator
 from fushap_lib.outputs import Calibration, Preliminary, Verdict, Weights
-from fushap_lib.population import TARGET_SAMPLE, with_role
+from fushap_lib.population import TARGET_SAMPLE, members, with_role
 from fushap_lib.result import Result, Scoring
 from fushap_lib.site import Site
 from fushap_lib.threads import one_blas_thread
 
 _LEAST_EFFECTIVE_SHARE = 0.2
+_ENOUGH_ROWS = 50
 _MOST_IMBALANCE = 0.5  # standard deviations of the target
 _MOST_OUTSIDE = 0.25
 
@@ -31,6 +33,8 @@ def publish(
     schema, options = method.schema, method.options
     players, labels = list(schema.players), pd.Index(schema.labels, name="feature")
     fused, weights_of = calibration.estimates.set_index("feature").loc[labels], {w.site: w for w in weights}
+
+    counted = members(sites, options)
 
     def square(matrix: FloatArray) -> pd.DataFrame:
         return pd.DataFrame(matrix, players, players).loc[labels, list(labels)]
@@ -65,10 +69,29 @@ def publish(
             ignore_index=True,
         ),
         between_sites=(1 - np.sqrt(sampling_share)).rename("between_sites"),
-        without_partial=single_site if options.facts.pools else alone,
+        without_partial=single_site if options.facts.pools or options.population else alone,
         single_site=single_site,
         leave_one_out=without[list(labels)],
+        population=tuple(site.name for site in counted),
+        by_site=_by_site(calibration.by_site, schema.labels),
+        filled=_filled(method, sites),
     )
+
+
+def _by_site(answers: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product([answers["site"].unique(), labels], names=["site", "feature"])
+    table = answers.set_index(index.names).reindex(index)
+    return pd.DataFrame(intervals(*(table[name].to_numpy() for name in table)), index)
+
+
+def _filled(method: Estimator, sites: Sequence[Site]) -> pd.DataFrame:
+    """A missing block counts as filled only at a site of the population."""
+    features, rows = pd.Index(method.schema.features, name="feature"), {}
+    for site in sites:
+        block = dict.fromkeys(features.difference(site.features.columns), site.rows)
+        counts = site.filled | (block if method.options.counts(site.name) else {})
+        rows[site.name] = [counts.get(name, 0) / site.rows for name in features]
+    return pd.DataFrame(rows, features).T.rename_axis("site")
 
 
 def _sites(
@@ -80,9 +103,9 @@ def _sites(
 ) -> pd.DataFrame:
     verdict_of = {verdict.site: verdict for verdict in verdicts}
     share = dict.fromkeys(verdict_of, 0.0) | dict(calibration.sites.itertuples(index=False))
-    if method.options.facts.pools:
-        labelled = {site.name: site.rows for site in sites if site.role != "target"}
-        share = {name: rows / sum(labelled.values()) for name, rows in labelled.items()}
+    options = method.options
+    if pooled := [s for s in sites if options.counts(s.name) or (options.facts.pools and s.role != "target")]:
+        share |= {site.name: site.rows / sum(each.rows for each in pooled) for site in pooled}
     rows = []
     for site in sites:
         own = weights.get(site.name)
@@ -95,7 +118,7 @@ def _sites(
                 "site": site.name,
                 "role": site.role,
                 "rows": site.rows,
-                "effective_rows": own.effective_rows if own else site.rows,
+                "effective_rows": own.effective_rows if own and not options.population else site.rows,
                 "p_value": verdict.p_value,
                 "included": verdict.included,
                 "weight": share.get(site.name),
@@ -112,17 +135,15 @@ def _sites(
 def _warnings(
     method: Estimator, sites: Sequence[Site], weights: Mapping[str, Weights], verdicts: Sequence[Verdict]
 ) -> Iterator[str]:
-    has_target, facts = bool(with_role(sites, "target")), method.options.facts
-    population = "the target population" if has_target else "the complete site's population"
-    for site in sites if facts.reweights else ():
-        weighted = site.role == "partial" or (site.role == "complete" and has_target)
-        if weighted and (fact := _poor_overlap(weights[site.name])):
-            yield (
-                f"{site.name} barely overlaps {population}: {fact}. What it says about that population "
-                "rests on few rows, or on extrapolation."
-            )
+    options, facts, counted = method.options, method.options.facts, members(sites, method.options)
+    for site in sites:
+        yield from site.warnings
+        yield from dropping_warning(site, method.schema, counted=site in counted)
+    if options.population:
+        yield from unit_warnings([site for site in sites if site.role != "target"], method.schema)
+    yield from _overlap_warnings(method, sites, weights) if facts.reweights else ()
     for verdict in verdicts if facts.fuses else ():
-        if not verdict.included:
+        if verdict.reason.startswith("Left out: "):
             yield f"{verdict.site} was left out: {verdict.reason.removeprefix('Left out: ')}"
         yield from verdict.warnings
     screened_out = [verdict for verdict in verdicts if verdict.disagreeing]
@@ -133,9 +154,37 @@ def _warnings(
         )
 
 
-def _poor_overlap(site: Weights) -> str | None:
-    if site.effective_rows < _LEAST_EFFECTIVE_SHARE * len(site.weights):
-        return f"after weighting, its {len(site.weights):,} rows are worth only {site.effective_rows:,.0f}"
+def _overlap_warnings(
+    method: Estimator, sites: Sequence[Site], weights: Mapping[str, Weights]
+) -> Iterator[str]:
+    has_target = bool(with_role(sites, "target"))
+    for site in sites:
+        if method.options.population:
+            least = min(
+                _ENOUGH_ROWS, _LEAST_EFFECTIVE_SHARE * sum(s.rows for s in with_role(sites, "complete"))
+            )
+            weighted = (
+                site.role == "partial" and method.options.counts(site.name) and site.rows >= _ENOUGH_ROWS
+            )
+            if weighted and (fact := _poor_overlap(weights[site.name], least)):
+                yield (
+                    f"The complete site barely overlaps {site.name}: {fact}. What is said of the block that "
+                    f"{site.name} lacks rests on few rows, or on extrapolation."
+                )
+        elif site.role == "partial" or (site.role == "complete" and has_target):
+            population = "the target population" if has_target else "the complete site's population"
+            if fact := _poor_overlap(
+                weights[site.name], _LEAST_EFFECTIVE_SHARE * site.rows, f"{site.rows:,} "
+            ):
+                yield (
+                    f"{site.name} barely overlaps {population}: {fact}. What it says about that population "
+                    "rests on few rows, or on extrapolation."
+                )
+
+
+def _poor_overlap(site: Weights, least: float, count: str = "") -> str | None:
+    if site.effective_rows < least:
+        return f"after weighting, its {count}rows are worth only {site.effective_rows:,.0f}"
     balance = site.balance.set_index("feature")
     if balance["outside"].max() > _MOST_OUTSIDE:
         return f"for {balance['outside'].idxmax()}, over a quarter of it lies outside this site's range"
@@ -153,10 +202,17 @@ def _notes(method: Estimator, sites: Sequence[Site], calibration: Calibration) -
         if rows := site.dropped_rows:
             were = "row with a gap was" if rows == 1 else "rows with gaps were"
             yield f"{site.name}: {rows:,} {were} dropped."
-    targets = with_role(sites, "target")
+        yield from site.notes
+    if gaps := sum(count for site in sites for count in site.filled.values()):
+        cells = sum(site.rows * len(site.features.columns) for site in sites)
+        yield f"Gaps were filled, in {gaps / cells:.1%} of the cells that the sites record."
+    targets, rows = with_role(sites, "target"), sum(site.rows for site in members(sites, method.options))
+    if method.options.population:
+        return
     if not targets:
         yield "There is no target sample, so the answer is about the complete site's population."
-    rows = sum(site.rows for site in targets or with_role(sites, "complete"))
+        if with_role(sites, "partial") and method.options.facts.consortium:
+            yield "For an answer about every site's rows together, set 'population: all'."
     if rows > TARGET_SAMPLE:
         yield (
             f"The weights, the balance and any projections on the target use a random sample of "

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from fushap_lib.methods.base import Estimator
-from fushap_lib.outputs import ControlVariate, Offer, Verdict
+from fushap_lib.outputs import COUNTS, ControlVariate, Offer, Verdict
 from fushap_lib.threads import one_blas_thread
 
 _MOST_NAMED = 5
@@ -17,8 +17,16 @@ def screen(method: Estimator, variate: Offer) -> Verdict:
         return Verdict(**vars(variate))
     site, options, (p_value, z) = variate.site, method.options, method.test(variate)
     agrees, warnings = p_value >= options.level, variate.warnings
+    included = agrees or not options.screen
     disagreeing: tuple[str, ...] = ()
-    if not options.screen:
+    if options.counts(site):
+        reason, included = COUNTS, True
+        if not agrees:
+            warnings += (
+                f"{site} looks faulty: its features and outcome go together very differently than at the "
+                "complete site. Check its units and codes. It is part of the population, so it is kept.",
+            )
+    elif not options.screen:
         reason = "Included: the screen is switched off."
         if not agrees:
             warnings += (f"{site} disagrees with the complete site, and is used only as the screen is off.",)
@@ -34,7 +42,7 @@ def screen(method: Estimator, variate: Offer) -> Verdict:
         )
     return Verdict(
         site=site,
-        included=agrees or not options.screen,
+        included=included,
         reason=reason,
         p_value=p_value,
         disagreeing=disagreeing,

@@ -34,7 +34,8 @@ def holding_rows(manifest: Manifest, site: str) -> list[StepRecord]:
     """The steps whose artifacts can hold a value for a single row or cluster of the site."""
     holding: dict[tuple[str, str | None], StepRecord] = {}
     for record in stored_steps(manifest):
-        holds = STEPS[record.step].holds if record.step in STEPS else "read"
+        step, population = STEPS.get(record.step), manifest.study.get("population")
+        holds = "read" if step is None else (population and step.holds_with_population) or step.holds
         reads_rows = any((upstream.step, upstream.site) in holding for upstream in record.upstream)
         if (holds != "none" and record.site == site) or (holds == "read" and reads_rows):
             holding[record.step, record.site] = record

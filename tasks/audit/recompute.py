@@ -15,7 +15,7 @@ import pandas as pd
 from data_contracts.study import LossFunction, Model, Study
 from fushap_lib.arrays import FloatArray
 from fushap_lib.errors import UntrustedModelError
-from fushap_lib.pipeline import PUBLISH, ROW_SCORES, STEPS, VALIDATE
+from fushap_lib.pipeline import FILL_GAPS, PUBLISH, ROW_SCORES, STEPS, VALIDATE
 from fushap_lib.result import Result
 from tasks.audit import folder
 from tasks.audit.verify import Audit, Difference, Recomputed, difference
@@ -52,7 +52,9 @@ def recompute(store: Store, audit: Audit, *, trust: bool) -> Audit:
     differences: list[Difference] = []
     try:
         # The model first: a refusal to load it should not come after minutes of other work.
-        for record in sorted(computed, key=lambda record: record.step != ROW_SCORES.name):
+        for record in sorted(
+            computed, key=lambda record: record.step not in (FILL_GAPS.name, ROW_SCORES.name)
+        ):
             step = record.step, record.site
             if step in redoing.plan and not erased & {step, *needs(redoing.plan[step])}:
                 verdicts[step], found = redoing.step(record)

@@ -23,10 +23,13 @@ from numpy.typing import NDArray
 
 from fushap_lib import display
 from fushap_lib.result import Result
+from tasks.report.tables import shown_by_site
 
 # A panel fits a printed page. Longer charts are cut into several, on one scale.
 PANEL_ROWS = 30
 _PANEL_COLUMNS = 25
+FOREST_FEATURES = 12  # the largest, for which each site's value is drawn
+_FOREST_ROWS = 52
 _ROLES = ("complete", "partial", "target")
 _INK = "#1d2329"
 _FONT_SIZE = 10
@@ -45,6 +48,7 @@ _STYLE: dict[Any, Any] = {
     "xtick.labelcolor": _INK,
     "ytick.labelcolor": _INK,
 }
+_FILLED: dict[str, Any] = {"color": "#a85400", "marker": "s", "markerfacecolor": "white", "markersize": 3.5}
 _LOCK = threading.Lock()
 
 
@@ -61,7 +65,7 @@ def draw_charts(result: Result, outcome: str) -> dict[str, Chart]:
     """Every chart, by the name of its file."""
     table, loss = display.by_value(result.table), result.scoring.loss
     with _own_settings():
-        return {
+        return ({"by_site": _forest_chart(result)} if len(result.by_site) else {}) | {
             "attributions": _interval_chart([table], loss),
             "fusion": _interval_chart([table, result.single_site.reindex(table.index)], loss),
             "missing_blocks": _block_chart(result, outcome),
@@ -126,6 +130,59 @@ def _interval_chart(tables: Sequence[pd.DataFrame], loss: str) -> Chart:
     panels = [draw(rows, narrow=False) for rows in cuts]
     whole = panels[0] if len(cuts) == 1 else draw(slice(None), narrow=False)
     return Chart(whole, panels, [draw(rows, narrow=True) for rows in cuts])
+
+
+def _forest_chart(result: Result) -> Chart:
+    """A column for each leading feature, on its own scale, and a row for each site, the largest first."""
+    table, values = display.by_value(result.table)[:FOREST_FEATURES], shown_by_site(result)
+    sites = list(
+        result.sites["rows"][list(result.population)].sort_values(ascending=False, kind="stable").index
+    )
+
+    def draw(features: pd.Index, rows: list[str], *, width: float, letters: int) -> str:
+        names = [display.short_label(site, letters) for site in rows]
+        left, height = _text_width([*names, "All together"]) * 0.9 + 0.1, 0.165 * (len(rows) + 1.5)
+        figure = Figure(figsize=(width, height + 0.75))
+        share, bottom = (width - left) / len(features), 0.3 / (height + 0.75)
+        for place, feature in enumerate(features):
+            box = (
+                (left + place * share + 0.08) / width,
+                bottom,
+                (share - 0.2) / width,
+                height / (height + 0.75),
+            )
+            ax, own = figure.add_axes(box), values.xs(feature, level="feature")
+            lacks = np.array([feature in result.missing[site] for site in rows])
+            shown = own.loc[rows].reset_index(drop=True)
+            display.draw_intervals(
+                ax, table.loc[[feature]], offset=-1.3, color=_INK, marker="D", markersize=4
+            )
+            display.draw_intervals(ax, shown[~lacks].reindex(shown.index), markersize=3.5)
+            display.draw_intervals(ax, shown[lacks].reindex(shown.index), **_FILLED)
+            ax.axvline(table["value"][feature], color=_INK, linewidth=0.6, linestyle=":")
+            ax.axvline(0, color=display.GREY, linewidth=0.6)
+            # The scale follows the estimates, so that one very wide interval cannot squeeze them all.
+            ends = [0, *own["value"].dropna(), own["ci_low"].quantile(0.1), own["ci_high"].quantile(0.9)]
+            margin = 0.06 * (np.nanmax(ends) - np.nanmin(ends)) or 1
+            ax.set(xlim=(np.nanmin(ends) - margin, np.nanmax(ends) + margin), ylim=(len(rows) - 0.4, -2))
+            ax.set_yticks(
+                [-1.3, *range(len(rows))], ["All together", *names] if not place else [""] * (len(rows) + 1)
+            )
+            ax.set_title(display.short_label(feature, int(share * 11), lines=2), fontsize=9)
+            ax.xaxis.set_major_locator(MaxNLocator(2, steps=[1, 2, 5, 10]))
+            ax.tick_params(labelsize=9, axis="y", length=0)
+            ax.tick_params(labelsize=8, axis="x")
+            ax.grid(axis="y", color=display.FAINT, linewidth=0.5)
+            ax.set_axisbelow(True)
+            ax.spines[["top", "right", "left"]].set_visible(False)
+        return _svg(ax)
+
+    def panels(columns: int, **size: Any) -> list[str]:
+        cuts = product(_cuts(len(table), columns), _cuts(len(sites), _FOREST_ROWS))
+        return [draw(table.index[across], sites[down], **size) for across, down in cuts]
+
+    whole = draw(table.index, sites, width=2 + 1.5 * len(table), letters=24)
+    return Chart(whole, panels(4, width=7.6, letters=20), panels(2, width=3.7, letters=13))
 
 
 def _block_chart(result: Result, outcome: str) -> Chart:

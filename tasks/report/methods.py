@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import pandas as pd
-
 from data_contracts.words import counted
 from fushap_lib import display
 from fushap_lib.methods.base import estimator
@@ -42,7 +40,8 @@ def paragraph(result: Result, manifest: Manifest) -> Methods:
     method = estimator(Schema(tuple(result.table.index)), options)
     sentences = [
         _estimand(result, manifest),
-        _data(result.sites, len(manifest.excluded)),
+        _data(result, options, len(manifest.excluded)),
+        *_gaps(result),
         _scoring(result.scoring, options),
         *method.sentences(result, _aligned(result, manifest)),
         _intervals(result, manifest.study.get("cluster"), method.quantiles),
@@ -64,7 +63,9 @@ def _estimand(result: Result, manifest: Manifest) -> str:
     )
 
 
-def _data(sites: pd.DataFrame, excluded: int) -> str:
+def _data(result: Result, options: Options, excluded: int) -> str:
+    sites = result.sites
+
     def size(role: str) -> str:
         rows = sites["rows"][sites["role"] == role]
         return f"{counted(int(rows.sum()), 'row')} from {counted(len(rows), 'site')}" if len(rows) else ""
@@ -74,6 +75,9 @@ def _data(sites: pd.DataFrame, excluded: int) -> str:
         text += f", and {size('partial')} with the outcome and only some features"
     if size("target"):
         text += f"; {size('target')}, used without outcomes, defined the target population."
+    elif options.population:
+        rows, members = int(sites["rows"][list(result.population)].sum()), len(result.population)
+        text += f"; the population was the {counted(rows, 'row')} of {counted(members, 'site')}, pooled."
     else:
         text += "; the population of the complete rows was the target."
     if dropped := int(sites["dropped_rows"].sum()):
@@ -81,6 +85,17 @@ def _data(sites: pd.DataFrame, excluded: int) -> str:
     if excluded:
         text += f" We excluded a further {counted(excluded, 'site')} whose data failed validation."
     return text
+
+
+def _gaps(result: Result) -> list[str]:
+    """A share of 1 is a missing block."""
+    if not ((result.filled > 0) & (result.filled < 1)).any(axis=None):
+        return []
+    return [
+        "Scattered missing values were drawn from cross-fitted regressions on a row’s other values within "
+        "its site. To correct for this, the same values were hidden and drawn again in similar rows without "
+        "gaps. This assumes that gaps depend only on what was recorded."
+    ]
 
 
 def _scoring(scoring: Scoring, options: Options) -> str:

@@ -9,7 +9,8 @@ from fushap_lib.registry import METHODS
 from fushap_lib.result import Result
 from tasks.report import REPORT, findings, methods, pages, settings, tables
 from tasks.report.changes import changes_since
-from tasks.report.figures import PANEL_ROWS, Chart, draw_charts, for_page
+from tasks.report.disclosure import SMALLEST_COUNT
+from tasks.report.figures import FOREST_FEATURES, PANEL_ROWS, Chart, draw_charts, for_page
 from tasks.store.manifest import Manifest
 
 # As many columns of values as fit a printed page.
@@ -41,6 +42,8 @@ def write_run_files(directory: Path, result: Result, manifest: Manifest, previou
         number=display.number_format(features),
         features=features,
         shown_rows=PANEL_ROWS,
+        forest_features=FOREST_FEATURES,
+        withheld=[site for site in result.population if result.sites["rows"][site] < SMALLEST_COUNT],
         findings=findings.findings(result),
         sites=display.records(sites, "site"),
         map_is_merged=charts["missing_blocks"].panels != [charts["missing_blocks"].whole],

@@ -33,6 +33,10 @@ def in_force(manifest: Manifest) -> dict[str, object]:
         "alpha": chosen.level if fuses and chosen.screen else None,
         "permutations": chosen.permutations if chosen.facts.permutes and chosen.screen else None,
         "calibration": chosen.calibrates if fuses else None,
+        "population": ", ".join(chosen.population)
+        if isinstance(chosen.population, tuple)
+        else chosen.population,
+        "gaps": chosen.gaps if chosen.gaps != "drop" else None,
         "cluster": manifest.study.get("cluster"),
     }
     return {

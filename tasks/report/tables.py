@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -31,6 +32,12 @@ def write_tables(directory: Path, result: Result, sites: pd.DataFrame) -> None:
         "leave_one_out": _long(result.leave_one_out, ["site_left_out", "feature", "value"]),
         "balance": _balance(result),
     }
+    if len(result.by_site):
+        by_site = shown_by_site(result).reset_index()
+        lacks = [feature in result.missing[site] for site, feature in result.by_site.index]
+        tables["by_site"] = by_site.assign(recorded=~np.array(lacks))
+    if result.filled.any(axis=None):
+        tables["filled"] = _long(_shown_shares(result), ["site", "feature", "share"])
     for name, table in tables.items():
         _write_csv(directory / f"{name}.csv", list(table.columns), table.itertuples(index=False, name=None))
 
@@ -47,6 +54,19 @@ def site_table(result: Result, manifest: Manifest) -> pd.DataFrame:
     }
     joined = pd.DataFrame.from_dict(sites.to_dict("index") | rows, orient="index")
     return joined.astype({"dropped_rows": "Int64"}).rename_axis("site")
+
+
+def shown_by_site(result: Result) -> pd.DataFrame:
+    """Without the values of a site so small that they are nearly a row's."""
+    rows = result.sites["rows"][result.by_site.index.get_level_values("site")].to_numpy()
+    return result.by_site.mul(np.where(rows >= SMALLEST_COUNT, 1, np.nan), axis=0)
+
+
+def _shown_shares(result: Result) -> pd.DataFrame:
+    """To two decimals, and withheld where a few rows were filled, or all but a few."""
+    rows = result.sites["rows"][result.filled.index]
+    fewer = np.minimum(result.filled, 1 - result.filled).mul(rows, axis=0).round()
+    return result.filled.round(2).mask((fewer > 0) & (fewer < SMALLEST_COUNT))
 
 
 def _blur(distances: pd.Series, rows: pd.Series) -> pd.Series:

@@ -8,7 +8,7 @@ import dataclasses
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeVar, get_args, get_type_hints
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ _AS_JSON = {b"encoding": b"json"}
 
 def encode(result: Any, players: Sequence[str] = ()) -> dict[str, Content]:
     """The files of a dataclass."""
-    parts = {"kind": type(result).__name__} | dict(_parts(result, players))
+    parts = {"kind": type(result).__name__} | dict(_parts(result, None, "", players))
     frames = {name: value for name, value in parts.items() if isinstance(value, pd.DataFrame)}
     cells = [_cell(name, value) for name, value in parts.items() if name not in frames]
     values = pa.table([[value] for _, value in cells], schema=pa.schema([field for field, _ in cells]))
@@ -47,61 +47,68 @@ def decode(base: type[T], files: Mapping[str, bytes], players: Sequence[str] = (
         value = table[field.name][0].as_py()
         parts[field.name] = json.loads(value) if field.metadata == _AS_JSON else value
     kind = {kind.__name__: kind for kind in _family(base)}[parts.get("kind", base.__name__)]
-    return _whole(kind, parts, len(players))
+    result: T = _whole(parts, kind, "", len(players))
+    return result
 
 
-def _parts(result: Any, players: Sequence[str], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """A dataclass as tables and plain values. One within it gives its name to its fields."""
-    for name, hint in _hints(type(result)).items():
-        value, name = getattr(result, name), prefix + name
-        if isinstance(value, Mean):
-            samples = [
-                pd.DataFrame({"sample": sample, "mixed": part.mixed}, range(len(part.values))).assign(
-                    **({} if part.clusters is None else {"cluster": part.clusters.array})
-                )
-                for sample, part in value.errors.items()
-            ]
-            yield name, pd.DataFrame({"feature": players, "value": value.value})
-            yield f"{name}_errors", _columns(np.vstack([e.values for e in value.errors.values()]), players)
-            yield f"{name}_rows", pd.concat(samples)
-        elif isinstance(value, Arrays):
-            yield from _parts(value, players, f"{name}_")
-        elif isinstance(value, np.ndarray):
-            label = hint.__metadata__[0]
-            names = {"players": players, "slopes": players, "outcome": ["y"]}.get(label, [label])
-            yield name, _columns(value, names)
-        else:
-            yield name, value.to_frame("cluster") if isinstance(value, pd.Series) else value
+def _parts(value: Any, hint: Any, name: str, players: Sequence[str]) -> Iterator[tuple[str, Any]]:
+    """A value as tables and plain values. Its own parts, if it has any, are named after it."""
+    prefix = name and f"{name}_"
+    if isinstance(value, Mean):
+        samples = [
+            pd.DataFrame({"sample": sample, "mixed": part.mixed}, range(len(part.values))).assign(
+                **({} if part.clusters is None else {"cluster": part.clusters.array})
+            )
+            for sample, part in value.errors.items()
+        ]
+        yield name, pd.DataFrame({"feature": players, "value": value.value})
+        yield f"{name}_errors", _columns(np.vstack([e.values for e in value.errors.values()]), players)
+        yield f"{name}_rows", pd.concat(samples)
+    elif isinstance(value, Arrays) or not name:
+        for field, own in _hints(type(value)).items():
+            yield from _parts(getattr(value, field), own, prefix + field, players)
+    elif item := _item_of(hint):
+        yield name, len(value)
+        for place, each in enumerate(value):
+            yield from _parts(each, item, f"{prefix}{place}", players)
+    elif isinstance(value, np.ndarray):
+        label = hint.__metadata__[0]
+        yield (
+            name,
+            _columns(value, {"players": players, "slopes": players, "outcome": ["y"]}.get(label, [label])),
+        )
+    else:
+        yield name, value.to_frame(value.name or "cluster") if isinstance(value, pd.Series) else value
 
 
-def _whole(kind: type[T], parts: Mapping[str, Any], players: int, prefix: str = "") -> T:
+def _whole(parts: Mapping[str, Any], hint: Any, name: str, players: int) -> Any:
     """The inverse of `_parts`."""
-    fields: dict[str, Any] = {}
-    for field, hint in _hints(kind).items():
-        value = parts.get(name := prefix + field)
-        if hint is Mean:
-            values, errors = parts[f"{name}_errors"].to_numpy(), {}
-            for sample, rows in parts[f"{name}_rows"].groupby("sample", sort=False):
-                clusters = rows["cluster"].reset_index(drop=True) if "cluster" in rows else None
-                errors[sample] = Errors(values[rows.index], clusters, bool(rows["mixed"].iloc[0]))
-            value = Mean(parts[name]["value"].to_numpy(), errors)
-        elif hint in _family(Arrays):
-            value = _whole(hint, parts, players, f"{name}_")
-        elif not isinstance(value, pd.DataFrame):
-            # JSON has lists and objects where the field has tuples and dataclasses.
-            value = TypeAdapter(hint).validate_python(value) if isinstance(value, list | dict) else value
-        elif hasattr(hint, "__metadata__"):
-            rows, columns = value.shape
-            shapes = {
-                "players": [columns],
-                "outcome": [columns],
-                "slopes": [players, columns // max(players, 1)],
-            }
-            value = value.to_numpy().reshape(rows, *shapes.get(hint.__metadata__[0], []))
-        elif pd.Series in get_args(hint):
-            value = value["cluster"]
-        fields[field] = value
-    return kind(**fields)
+    prefix, value = name and f"{name}_", parts.get(name)
+    if hint is Mean:
+        values, errors = parts[f"{name}_errors"].to_numpy(), {}
+        for sample, rows in parts[f"{name}_rows"].groupby("sample", sort=False):
+            clusters = rows["cluster"].reset_index(drop=True) if "cluster" in rows else None
+            errors[sample] = Errors(values[rows.index], clusters, bool(rows["mixed"].iloc[0]))
+        return Mean(parts[name]["value"].to_numpy(), errors)
+    if hint in _family(Arrays) or not name:
+        return hint(
+            **{field: _whole(parts, own, prefix + field, players) for field, own in _hints(hint).items()}
+        )
+    if item := _item_of(hint):
+        return tuple(_whole(parts, item, f"{prefix}{place}", players) for place in range(parts[name]))
+    if not isinstance(value, pd.DataFrame):
+        # JSON has lists and objects where the field has tuples and dataclasses.
+        return TypeAdapter(hint).validate_python(value) if isinstance(value, list | dict) else value
+    if hasattr(hint, "__metadata__"):
+        rows, columns = value.shape
+        shapes = {"players": [columns], "outcome": [columns], "slopes": [players, columns // max(players, 1)]}
+        return value.to_numpy().reshape(rows, *shapes.get(hint.__metadata__[0], []))
+    return value.iloc[:, 0] if pd.Series in get_args(hint) else value
+
+
+def _item_of(hint: Any) -> Any:
+    """The class of a tuple's items, if they hold arrays."""
+    return get_args(hint)[0] if get_origin(hint) is tuple and get_args(hint)[0] in _family(Arrays) else None
 
 
 def _columns(values: Any, names: Sequence[str]) -> pd.DataFrame:

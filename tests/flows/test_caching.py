@@ -6,11 +6,10 @@ import zlib
 
 import pytest
 
-from fushap_lib.pipeline import STEPS
 from tasks.errors import UsageError
 from tasks.store.folder import Store
 from tasks.store.hashes import hash_file
-from tests.fixtures.studies import InProcess, steps_with
+from tests.fixtures.studies import STEPS, InProcess, steps_with
 from tests.flows.runs import LAST_TWO, assert_same, estimate, latest, steps_of, use_function
 
 
@@ -140,7 +139,7 @@ def test_an_unknown_step_cannot_be_forced(published):
         published.run("scores")
 
 
-@pytest.mark.parametrize("step", list(STEPS)[:-1])
+@pytest.mark.parametrize("step", STEPS[:-1])
 def test_a_damaged_artifact_is_computed_anew(published, step):
     record = next(record for record in latest(published).steps if record.step == step)
     file = published.out / "artifacts" / step / record.key / min(n for n in record.files if "parquet" in n)

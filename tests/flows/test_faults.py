@@ -8,10 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from fushap_lib.pipeline import STEPS
 from tasks.store.folder import Store, unsound_files
 from tests.fixtures.processes import free_port, wait_until_gone
-from tests.fixtures.studies import steps_with
+from tests.fixtures.studies import STEPS, steps_with
 
 pytestmark = pytest.mark.slow
 

@@ -7,9 +7,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from fushap_lib.pipeline import STEPS
 from tasks.store.manifest import FORMAT
-from tests.fixtures.studies import StudyFolder
+from tests.fixtures.studies import STEPS, StudyFolder
 from tests.tasks.audit.folders import command, named, run_ids, snapshot
 
 

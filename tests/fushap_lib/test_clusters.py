@@ -4,6 +4,7 @@ import pytest
 
 from fushap_lib import DataError
 from fushap_lib.learners.folds import Folds
+from fushap_lib.mean import Sample
 from tests.fushap_lib.consortia import NAMES, a_and_b, consortium, draw, run
 
 
@@ -50,11 +51,13 @@ def test_a_cluster_that_spans_sites_counts_once():
 
 def test_a_cluster_keeps_one_fold_at_every_site():
     clusters = pd.Series(list("abcdefghij") * 3)
-    folds = Folds(len(clusters), clusters, np.random.default_rng(0))
+    folds = Folds(Sample.of("a", len(clusters), clusters), np.random.default_rng(0))
     fold_of = pd.Series(folds.training).groupby(clusters).agg(set)
     assert fold_of.map(len).eq(1).all()
     assert np.bincount(folds.training).tolist() == [6] * 5
-    assert [{fold} for fold in folds.assign(3, pd.Series(list("jaj")))] == fold_of[list("jaj")].tolist()
+    assert [{fold} for fold in folds.assign(Sample.of("b", 3, pd.Series(list("jaj"))))] == fold_of[
+        list("jaj")
+    ].tolist()
 
 
 def test_too_few_clusters_are_refused():

@@ -10,7 +10,7 @@ DAYS = pd.Series([f"day {row % 12}" for row in range(60)])
 
 
 def rows(name, clusters=None):
-    return Sample(name, np.ones(60), clusters)
+    return Sample.of(name, 60, clusters)
 
 
 def test_a_difference_over_the_same_rows_is_paired_and_over_others_is_not():
@@ -30,7 +30,7 @@ def test_a_cluster_spans_samples_unless_they_are_kept_apart():
 @pytest.mark.parametrize("clusters", [None, DAYS])
 def test_condensing_rows_keeps_the_covariance(clusters):
     weights = RNG.uniform(size=60)
-    mean = Sample("a", weights / weights.mean(), clusters).mean(X * [1e6, 1e-6, 0])
+    mean = rows("a", clusters).weighted(weights).mean(X * [1e6, 1e-6, 0])
     assert mean.value[0] == pytest.approx(np.average(X[:, 0], weights=weights) * 1e6)
     for other in (mean.condensed(), mean.keeping("a", np.arange(0, 60, 5))):
         assert sum(len(part.values) for part in other.errors.values()) < 30

@@ -3,9 +3,8 @@ import re
 import pandas as pd
 import pytest
 
-from fushap_lib.pipeline import STEPS
 from tasks.audit.summaries import columns_of
-from tests.fixtures.studies import SITES
+from tests.fixtures.studies import SITES, STEPS
 from tests.tasks.audit.folders import artifact_of, command, manifest_of, record_of, run_ids
 
 

@@ -25,7 +25,7 @@ def quoted(cell):
 
 
 def documented_name(path, column):
-    if path.name in ("table.parquet", "features.parquet", "complete_features.parquet"):
+    if path.name in ("table.parquet", "incomplete.parquet", "features.parquet", "complete_features.parquet"):
         return "delivered"
     return "players" if column in PLAYERS else "outcome" if column == "y" else column
 

@@ -1,0 +1,276 @@
+"""The default method for a `population` of labelled sites, whose outcomes are known and whose blocks are not.
+
+Site r's value is P_r[s_r] + C[w_r·(s − s_r)]. Here s_r is the score of a row whose block was filled, and w_r
+balances the complete rows to site r. It is right if either the filling or the weights are. The answer is the
+sites' mean, by size.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from fushap_lib.arrays import Arrays, ByOutcome, ByPlayer, FloatArray
+from fushap_lib.learners.basis import Basis
+from fushap_lib.learners.filling import Filler
+from fushap_lib.learners.folds import Folds
+from fushap_lib.learners.weights import balanced
+from fushap_lib.mean import Mean, Sample
+from fushap_lib.methods.base import Batch, Estimator, Evidence, Filling
+from fushap_lib.methods.corrections import (
+    ConsortiumFusion,
+    ConsortiumPreliminary,
+    Correction,
+    Member,
+    Testimony,
+    WitnessVariate,
+)
+from fushap_lib.methods.fusion import Fusion
+from fushap_lib.methods.witnesses import Block, Plan, block_of, witness_rows
+from fushap_lib.outputs import COUNTS, ControlVariate, NoVariate, Offer, Preliminary, SplitScores
+from fushap_lib.population import members, sample_rows, with_role
+from fushap_lib.result import Result
+from fushap_lib.scoring import encode_outcome
+from fushap_lib.seeds import generator
+from fushap_lib.site import Site, pool, stack, with_outcome
+
+_REFERENCE_ROWS = 5000
+# Sites may differ in what filling does by this share of one row's standard deviation, and not look faulty.
+_ORDINARY = 0.15
+
+
+class Consortium(Estimator):
+    quantiles = " (Student’s t, with Satterthwaite’s degrees of freedom)"
+
+    @property
+    def splits(self) -> bool:
+        return self.options.loss in (None, "squared_error", "log_loss")
+
+    def pairing(self, site: Site, reference: Sequence[Site]) -> tuple[Site, pd.DataFrame, FloatArray]:
+        if site.role == "complete":
+            return super().pairing(site, reference)
+        complete, like = pool(reference), self._reference([site])
+        complete = complete.part(witness_rows(complete, self.options.seed))
+        return complete, like.features, self._balance(complete, like, site.align_on)
+
+    def _reference(self, sites: Sequence[Site]) -> Site:
+        pooled = pool(sites).plain()
+        return pooled.take(sample_rows(pooled.rows, self.options.seed, _REFERENCE_ROWS))
+
+    def _balance(self, site: Site, like: Site, aligned: Sequence[str] | None) -> FloatArray:
+        """On the outcome, and the features that both record."""
+        if aligned == () or like.rows < 2:
+            return site.sample.weights
+        shared = [
+            name for name in aligned or like.features if name in site.features and name in like.features
+        ]
+        both = pool(
+            [
+                replace(each, name=str(n), features=each.features[shared])
+                for n, each in enumerate((site, like))
+            ]
+        )
+        table, schema = with_outcome(both, self.schema)
+        own, theirs = np.split(Basis(table, table.columns, schema).moments(table), [len(site.features)])
+        return balanced(own, site.versions, theirs)
+
+    def batches(self, sites: Sequence[Site]) -> list[Batch]:
+        counted = [site for site in members(sites, self.options) if site.role == "partial"]
+        own = [replace(Batch.of(site), hidden=block_of(site, self.schema)) for site in counted]
+        witnesses = Plan.of(sites, self.schema, self.options).batches()
+        return [*map(Batch.of, with_role(sites, "complete")), *own, *witnesses]
+
+    def filling(self, sites: Sequence[Site]) -> Filling:
+        """One filler learns from every site's rows. Each row keeps its fold in whichever batch it comes."""
+        seed, features = self.options.seed, list(self.schema.features)
+        labelled = with_role(sites, "complete") + with_role(sites, "partial")
+        everyone = pool(replace(site, name=f"{place:09}") for place, site in enumerate(labelled))
+        table, schema = with_outcome(everyone, self.schema)
+        folds = Folds(everyone.sample, generator(seed, "filling")).training
+        starts = np.cumsum([0, *(len(site.features) for site in labelled)])
+        lacking = np.vstack([table.columns.isin(block_of(site, self.schema)) for site in labelled])
+        rows, lacking = everyone.versions.firsts, lacking.repeat(np.diff(starts), axis=0)
+        filler = Filler(table.iloc[rows], lacking[rows], folds[rows], schema, generator(seed, "filler"))
+        places = {site.name: (site, start) for site, start in zip(labelled, starts, strict=False)}
+        complete = pool(with_role(sites, "complete"))
+        places[complete.name] = complete, 0
+
+        def fill(batch: Batch) -> pd.DataFrame:
+            if not batch.hidden:
+                return batch.site.features
+            site, start = places[batch.site.name]
+            kept = np.arange(site.rows) if batch.site is site else witness_rows(site, seed)
+            lines = start + site.versions.lines(kept)
+            hidden = np.broadcast_to(table.columns.isin(batch.hidden), (len(lines), table.shape[1]))
+            # A row's versions share their draws, and so do all the sets that it hides.
+            chances = generator(seed, "filling", *batch.stream, batch.draw).random(
+                (len(kept), table.shape[1])
+            )
+            filled = filler.fill(table.iloc[lines], hidden, folds[lines], chances[batch.site.versions.origin])
+            return filled[features].astype(types).reset_index(drop=True)
+
+        # Where a site lacks a column, stacking has put gaps among its integers or booleans.
+        known = {
+            name: stack([s.features[[name]] for s in labelled if name in s.features]) for name in features
+        }
+        types = {name: column[name].dtype for name, column in known.items()}
+        own = [
+            replace(Batch.of(site), hidden=block_of(site, self.schema))
+            for site in members(sites, self.options)
+        ]
+        return stack([fill(batch).iloc[batch.site.versions.firsts] for batch in own]), fill
+
+    def preliminary(self, plain: Preliminary, evidence: Evidence) -> ConsortiumPreliminary:
+        sites, seed = evidence.sites, self.options.seed
+        plan, scores = Plan.of(sites, self.schema, self.options), _Scores.of(self.batches(sites), evidence)
+        counted = members(sites, self.options)
+        share = {site.name: site.rows / sum(each.rows for each in counted) for site in counted}
+        witness = plan.complete.sample.take(witness_rows(plan.complete, seed))
+        complete = with_role(sites, "complete")
+        site_of = np.repeat(np.arange(len(complete)), [len(site.features) for site in complete])
+        site_of = site_of[plan.complete.versions.lines(witness_rows(plan.complete, seed))]
+
+        corrections, testimonies = [], []
+        own: dict[str, Mean] = {}
+        for block, lacking in plan.lacking.items():
+            contrast = scores.contrast(plan.complete, (), block)
+            samples = {site.name: witness.weighted(evidence.weights[site.name]) for site in lacking}
+            own |= {name: sample.mean(contrast) for name, sample in samples.items()}
+            totals = {name: sample.weights @ sample.versions.shares for name, sample in samples.items()}
+            weighted = witness.weighted(
+                np.sum([s.weights * share[n] / totals[n] for n, s in samples.items()], 0)
+            )
+            like = self._reference(lacking)
+            corrections.append(
+                Correction.of(weighted, contrast, site_of, [share[name] for name in samples], like)
+            )
+            for site in plan.witnesses[block]:
+                at_site, at_complete = (
+                    scores.contrast(s, *plan.pair(block, site)) for s in (site, plan.complete)
+                )
+                testimonies.append(
+                    Testimony.of(site.name, len(corrections) - 1, at_site, weighted, at_complete)
+                )
+
+        estimates = sum(
+            (c.mean * sum(c.shares) for c in corrections), _filled_mean(plan, scores, counted, seed)
+        )
+        block_place = {
+            site.name: place for place, lacking in enumerate(plan.lacking.values()) for site in lacking
+        }
+        answers = []
+        for site in counted:
+            mean = replace(site.sample, name=f"all of {site.name}").mean(scores.own[site.name]).condensed()
+            mean = mean + own[site.name] if site.name in own else mean
+            answers.append(
+                Member(site.name, share[site.name], site.sample.units, block_place.get(site.name), mean)
+            )
+        return ConsortiumPreliminary(
+            **vars(replace(plain, estimates=estimates)),
+            members=tuple(answers),
+            corrections=tuple(corrections),
+            testimonies=tuple(testimonies),
+            complete_units=witness.units,
+        )
+
+    def variate(self, site: Site, sample: Sample, y: ByOutcome, preliminary: Preliminary) -> Offer:
+        """For each block that the site witnesses, d = P[w·(s_q − s_q∪r)] − C[w_r·(s_q − s_q∪r)]."""
+        assert isinstance(preliminary, ConsortiumPreliminary)
+        testimonies = [each for each in preliminary.testimonies if each.site == site.name]
+        if not testimonies:
+            counts, unneeded = self.options.counts(site.name), "No block of the population needs its help."
+            return NoVariate(site=site.name, included=counts, reason=COUNTS if counts else unneeded)
+        rows, parts, tolerance = site.part(witness_rows(site, self.options.seed)), [], 0.0
+        for testimony in testimonies:
+            weights = self._balance(rows, preliminary.corrections[testimony.block].like, site.align_on)
+            parts.append(rows.sample.weighted(weights).mean(testimony.at_site) - testimony.at_complete)
+            tolerance += _ORDINARY**2 * np.square(testimony.exposure).mean(axis=0)
+        total, missing = sum(parts[1:], parts[0]), site.missing(self.schema)
+        return WitnessVariate(
+            site=site.name,
+            differences=total,
+            parts=tuple(parts),
+            recorded=tuple(player not in missing for player in self.schema.players),
+            units=rows.sample.units,
+            complete_units=preliminary.complete_units,
+            contrast=total.value[None],
+            contrast_covariance=total.covariance(apart=True) + np.diag(np.atleast_1d(tolerance)),
+        )
+
+    def fusion(self, preliminary: Preliminary, variates: Sequence[ControlVariate]) -> Fusion:
+        return ConsortiumFusion(preliminary, variates, self.options)
+
+    def sentences(self, result: Result, aligned: str) -> Iterator[str]:
+        if not any(result.missing[site] for site in result.population):
+            yield "The estimate was the mean over the population’s rows."
+            return
+        yield (
+            "Each missing block was drawn from a cross-fitted regression on the site’s recorded features and "
+            "the outcome, with a resampled residual. To correct for this, the block was hidden and drawn "
+            f"again in the complete rows, weighted to the site by entropy balancing on the outcome and "
+            f"{aligned}. This assumes that, given those, a block is distributed as at the sites that "
+            "record it."
+        )
+        if len(result.leave_one_out):
+            yield (
+                f"The same comparison at {len(result.leave_one_out)} of the partial sites, which record a "
+                "block that others lack, served as control variates for the correction, after FUSHAP [2]."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class _Scores(Arrays):
+    """The scored lines, taken apart again: each site's own, and by witness and hidden set the mean draw.
+
+    `background` is how each line shifts the answer by being part of the background.
+    """
+
+    own: dict[str, ByPlayer]
+    background: dict[str, ByPlayer]
+    hidden: dict[tuple[str, Block], ByPlayer]
+
+    @classmethod
+    def of(cls, batches: list[Batch], evidence: Evidence) -> "_Scores":
+        scores = evidence.scores
+        y = np.vstack([encode_outcome(b.site.outcome, scores.classes, b.site.name) for b in batches])
+        ends = np.cumsum([len(batch.site.features) for batch in batches])
+        spans = {
+            batch: slice(end - len(batch.site.features), end)
+            for batch, end in zip(batches, ends, strict=True)
+        }
+        s, own = scores.at(y), {b.site.name: span for b, span in spans.items() if len(b.stream) == 1}
+        draws: dict[tuple[str, Block], list[ByPlayer]] = {}
+        for batch, span in spans.items():
+            if len(batch.stream) > 1:
+                draws.setdefault((batch.site.name, batch.hidden), []).append(s[span])
+        # A row shifts every restricted prediction, which matters as far as the model is off on average.
+        offset = (y - scores.predictions)[: max(span.stop for span in own.values())].mean(axis=0)
+        background = -scores.b @ offset if isinstance(scores, SplitScores) else np.zeros_like(s)
+        return cls(
+            {name: s[span] for name, span in own.items()},
+            {name: background[span] for name, span in own.items()},
+            {key: np.mean(each, axis=0) for key, each in draws.items()},
+        )
+
+    def contrast(self, site: Site, before: Block, after: Block) -> ByPlayer:
+        return self.hidden[site.name, before] - self.hidden[site.name, after]
+
+
+def _filled_mean(plan: Plan, scores: _Scores, counted: list[Site], seed: int) -> Mean:
+    """The population's mean score with its blocks filled. The sites' sizes are taken as given."""
+    rows, centred, value = sum(site.rows for site in counted), {}, np.zeros(len(plan.schema.players))
+    for site in counted:
+        values = scores.own[site.name] + scores.background[site.name]
+        centred[site.name] = (values - site.sample.average(values)) * site.rows / rows
+        value += site.sample.average(scores.own[site.name]) * site.rows / rows
+    total = Mean(value, {})
+    # The complete sites are one sample. Those outside the population add nothing to it.
+    pooled = [
+        centred.get(name, scores.own[name] * 0) * plan.complete.rows / site.rows
+        for name, site in plan.parts.items()
+    ]
+    samples = [(plan.complete, np.vstack(pooled))]
+    for site, values in samples + [(site, centred[site.name]) for site in counted if site.role == "partial"]:
+        total += site.sample.mean(values).keeping(site.sample.name, witness_rows(site, seed))
+    return total
