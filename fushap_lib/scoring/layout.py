@@ -44,12 +44,10 @@ class Layout:
         for name, like in self.times.items():
             columns[name] = as_times(columns[name], like)
         for name, dtype in self.types.items():
-            if fits(values := columns[name].to_numpy(), dtype):
-                columns[name] = (
-                    values.astype(dtype) if isinstance(dtype, np.dtype) else pd.array(values, dtype)
-                )
-            else:
+            if (values := cast(columns[name].to_numpy(), dtype)) is None:
                 misfits.append(name)
+            else:
+                columns[name] = values
         return pd.DataFrame(columns, index=table.index, copy=False), misfits
 
     def packed(self, table: pd.DataFrame) -> Any:
@@ -74,14 +72,14 @@ class Layout:
         return replace(self.retyped(dict.fromkeys(levels, FLOAT)), columns=columns)
 
 
-def fits(values: Any, dtype: Any) -> bool:
-    """Whether floats keep their values in a type, but for a shorter float's rounding."""
-    if dtype.kind == "f":
-        return True
+def cast(floats: Any, dtype: Any) -> Any:
+    """In another type, or None if that would change more than a shorter float's rounding does."""
     if not isinstance(dtype, np.dtype):  # pandas' own types can hold gaps
-        values, dtype = values[~np.isnan(values)], dtype.numpy_dtype
+        fits = cast(floats[~np.isnan(floats)], dtype.numpy_dtype) is not None
+        return pd.array(floats, dtype) if fits else None
     with np.errstate(invalid="ignore"):
-        return bool((values.astype(dtype) == values).all())
+        values = floats.astype(dtype)
+    return values if dtype.kind == "f" or (values == floats).all() else None
 
 
 def make_layout(

@@ -12,7 +12,7 @@ from fushap_lib.arrays import FloatArray
 from fushap_lib.errors import ModelError
 from fushap_lib.schema import Schema
 from fushap_lib.scoring.checks import agree
-from fushap_lib.scoring.layout import FLOAT, WHOLE, Layout, fits, make_layout, quoted
+from fushap_lib.scoring.layout import FLOAT, WHOLE, Layout, cast, make_layout, quoted
 from fushap_lib.scoring.libraries.base import Adapter
 from fushap_lib.scoring.outputs import as_array
 from fushap_lib.tables import as_numbers, varied_rows
@@ -95,7 +95,11 @@ class Trial:
         if not self._adapter.reads_types() or (self.own is not None and not self._adapter.kind):
             return []
         others = {*self.layout.columns.levels, *self.layout.times}
-        return [n for n in self.layout.inputs if n not in others and fits(self.rows[n].to_numpy(), WHOLE)]
+        return [
+            n
+            for n in self.layout.inputs
+            if n not in others and cast(self.rows[n].to_numpy(), WHOLE) is not None
+        ]
 
     def _layouts(self, whole: list[str], background: pd.DataFrame) -> Iterator[Layout]:
         """The likeliest first. The next is tried only if the model fails."""
