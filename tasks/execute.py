@@ -90,7 +90,8 @@ def score_chunk(index: int, job: Job) -> Outcome:
         from tasks.inputs import inputs_of
 
     def prepare() -> tuple[row_scores.Scoring, tuple[str, ...]]:
-        method, (model, doubts) = _method(job), _model(job)
+        with job.importing():
+            method, (model, doubts) = _method(job), _model(job)
         return row_scores.prepare_scoring(method, model, **inputs_of(job)), doubts
 
     scoring, doubts = keep(job.key, prepare)

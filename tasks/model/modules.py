@@ -47,11 +47,12 @@ class StudyModules:
             invalidate_caches()
             others = {name: sys.modules[name] for name in self._names if name in sys.modules}
             sys.modules.update(self._loaded)
-            sys.meta_path.insert(0, self)
+            # A new list each time: another thread may be going through the old one, and would skip a finder.
+            sys.meta_path = [self, *sys.meta_path]
             try:
                 yield self
             finally:
-                sys.meta_path.remove(self)
+                sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
                 self._loaded = {name: sys.modules.pop(name) for name in self._names if name in sys.modules}
                 sys.modules.update(others)
 

@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module, metadata
 from typing import Any
@@ -45,14 +46,13 @@ _ACTIVATIONS: dict[str, Callable[[FloatArray], Any]] = {
 class ScikitLearn(Adapter):
     @staticmethod
     def load(content: bytes, name: str, trusted: bool, warn: Callable[[str], None]) -> object:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with _saved_versions() as saved:
             try:
                 model = _unpack(content, name, trusted)
             except Exception:
-                _other_versions(caught, name, failed=True)
+                _other_versions(saved, name, failed=True)
                 raise
-        for fact in _other_versions(caught, name, failed=False):
+        for fact in _other_versions(saved, name, failed=False):
             warn(fact)
         return model
 
@@ -276,12 +276,33 @@ def _unpack(content: bytes, name: str, trusted: bool) -> object:
     return skops.loads(content, trusted=unknown)
 
 
-def _other_versions(caught: list[warnings.WarningMessage], name: str, *, failed: bool) -> list[str]:
+@contextmanager
+def _saved_versions() -> Iterator[set[str]]:
+    """The other versions that scikit-learn warns of while it loads.
+
+    Each is noted when its warning is made. Catching it is not sure: any thread can change Python's filters.
+    """
+    base: Any = import_module("sklearn.base")
+    warning, saved = import_module("sklearn.exceptions").InconsistentVersionWarning, set()
+
+    def noted(**facts: str) -> Any:
+        saved.add(facts["original_sklearn_version"])
+        return warning(**facts)
+
+    with warnings.catch_warnings(action="ignore"):
+        base.InconsistentVersionWarning = noted
+        try:
+            yield saved
+        finally:
+            base.InconsistentVersionWarning = warning
+
+
+def _other_versions(versions: set[str], name: str, *, failed: bool) -> list[str]:
     """Only the version that saved a model is sure to understand it. Another patch version may pass."""
     current, facts = metadata.version("scikit-learn"), []
-    for saved in {getattr(warning.message, "original_sklearn_version", None) for warning in caught} - {None}:
+    for saved in sorted(versions):
         facts.append(f"{name} was saved by another version of scikit-learn, {saved}; this is {current}.")
-        if failed or str(saved).split(".")[:2] != current.split(".")[:2]:
+        if failed or saved.split(".")[:2] != current.split(".")[:2]:
             raise ModelError(
                 f"{facts[-1]} Its predictions could be wrong. Train and save it again with this version, or "
                 f"run: pip install scikit-learn=={saved}"
