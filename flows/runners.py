@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from queue import SimpleQueue
 from typing import Any
 
+from prefect.futures import PrefectFuture
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from flows.dask_cluster import explain_lost_task, open_dask, usable_cores
@@ -24,22 +25,27 @@ class Runner:
 
     def submit(self, work: Work, upstream: list[Any]) -> Any:
         self.submitted += 1
-        future = self._tasks.submit(TASKS[work.job.step], _parameters(work, upstream))
+        future = self._tasks.submit(TASKS[work.job.step], self._parameters(work, upstream))
         future.add_done_callback(lambda _: self._done.put((future, work)))
         return future
 
     def run_here(self, work: Work, upstream: list[Any]) -> tuple[Any, Outcome]:
         self.submitted += 1
-        state = TASKS[work.job.step](**_parameters(work, upstream), return_state=True)
+        state = TASKS[work.job.step](**self._parameters(work, upstream), return_state=True)
         return state, _outcome(work, state.result)
 
     def next_done(self) -> tuple[Any, Outcome]:
         future, work = self._done.get()
         return future, _outcome(work, future.result)
 
+    def _parameters(self, work: Work, upstream: list[Any]) -> dict[str, Any]:
+        """Dask gets the states in which the futures ended.
 
-def _parameters(work: Work, upstream: list[Any]) -> dict[str, Any]:
-    return {"name": work.name, "work": Sealed(work), "reads": upstream}
+        It would redo a finished step whose future a dead worker held, perhaps on a newer delivery.
+        """
+        if self.spread:
+            upstream = [read.state if isinstance(read, PrefectFuture) else read for read in upstream]
+        return {"name": work.name, "work": Sealed(work), "reads": upstream}
 
 
 def _outcome(work: Work, result: Callable[[], Any]) -> Outcome:

@@ -69,8 +69,9 @@ def test_prefect_shows_readable_tasks_and_the_attributions(fushap, published, pr
     assert json.loads(table["data"]) == finished.json["attributions"]
 
 
-def test_each_task_names_the_tasks_that_it_reads(fushap, published, prefect_api):
-    fushap("run", published.path, "--out", published.out)
+@pytest.mark.parametrize("runner", [(), pytest.param(("--dask", "local"), marks=pytest.mark.slow)])
+def test_each_task_names_the_tasks_that_it_reads(fushap, published, prefect_api, runner):
+    fushap("run", published.path, "--out", published.out, *runner)
 
     tasks = task_runs(prefect_api, 15)
     names = {run["id"]: name for name, run in tasks.items()}
