@@ -51,11 +51,12 @@ class Ledger:
 
     @property
     def excluded(self) -> dict[str, str]:
-        """The sites that are left out, and why."""
+        """The sites that are left out, and why, in the study's order and not in that of their tasks' ends."""
+        outcomes = {site: self.outcomes.get(("validate", site)) for site in self.setting.study.sites}
         return {
             site: _why_excluded(outcome.report)
-            for (_, site), outcome in self.outcomes.items()
-            if site is not None and outcome.report is not None and self._is_excluded(outcome)
+            for site, outcome in outcomes.items()
+            if outcome and outcome.report and self._is_excluded(outcome)
         }
 
     @property

@@ -150,22 +150,25 @@ class Scheduler:
         if job.find():
             self._note(*self._runner.run_here(Work(job.step, job, execute.execute), upstream))
             return
-        count, ended = execute.count_chunks(job), {}
+        count = execute.count_chunks(job)
+        chunks: dict[Any, Outcome | None] = {}  # by future, in the order of the rows
 
         def join(future: Any, outcome: Outcome) -> None:
-            ended[future] = outcome
-            if not outcome.record.done:
-                self._note(future, outcome)
-            elif len(ended) == count and all(chunk.record.done for chunk in ended.values()):
+            """The step ends once, after all its chunks: with the first that failed, or with their joining."""
+            chunks[future] = outcome
+            if len(ended := [chunk for chunk in chunks.values() if chunk]) < count:
+                return
+            if failed := next((chunk for chunk in ended if not chunk.record.done), None):
+                outcome = failed.taking(0)
+            else:
                 joining = Work(job.step, job, partial(execute.join_chunks, count))
-                future, outcome = self._runner.run_here(joining, [*upstream, *ended])
-                self._note(future, outcome.taking(sum(o.record.seconds for o in (outcome, *ended.values()))))
+                future, outcome = self._runner.run_here(joining, [*upstream, *chunks])
+            self._note(future, outcome.taking(sum(each.record.seconds for each in (outcome, *ended))))
 
         for index in range(count):
-            work = Work(
-                f"{job.step} (chunk {index + 1} of {count})", job, partial(execute.score_chunk, index)
-            )
-            self._running[self._runner.submit(work, upstream)] = join
+            name = f"{job.step} (chunk {index + 1} of {count})"
+            future = self._runner.submit(Work(name, job, partial(execute.score_chunk, index)), upstream)
+            chunks[future], self._running[future] = None, join
 
     def _note(self, future: Any, outcome: Outcome) -> None:
         record = outcome.record

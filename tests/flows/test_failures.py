@@ -5,6 +5,7 @@ import json
 import os
 import threading
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import wraps
 
@@ -13,6 +14,7 @@ import pytest
 import sklearn
 
 from data_contracts.errors import StudyError
+from tasks.errors import PipelineError
 from tasks.store.folder import Store
 from tasks.store.manifest import FormatError, read_manifest
 from tests.fixtures.studies import InProcess, steps_with
@@ -71,6 +73,63 @@ def test_an_excluded_site_is_left_out_prominently_and_comes_back_when_mended(pub
     assert (again.status, again.warnings) == ("unchanged", run.manifest.warnings)
     published.file("site2").write_bytes(original)
     assert published.run().manifest.attributions == first.attributions
+
+
+def test_excluded_sites_are_listed_in_the_order_of_the_study_whichever_task_ends_first(published):
+    class LastFirst(InProcess):
+        width = 99
+
+        def next_done(self):
+            return self._run(*self._queue.pop())
+
+    published.edit(on_contract_failure="exclude")
+    for site in ("site1", "site2"):
+        published.file(site).unlink()
+
+    manifest = published.run(runner=LastFirst()).manifest
+
+    assert (manifest.status, list(manifest.excluded)) == ("published", ["site1", "site2"])
+
+
+@pytest.mark.parametrize("failing", [{"complete"}, {"target"}, {"complete", "target"}])
+def test_row_scores_fails_once_with_its_first_failed_chunk_and_keeps_the_others(
+    published, monkeypatch, failing
+):
+    from fushap_lib.steps import row_scores
+
+    def fail(scoring, chunk, real=row_scores.Scoring.score):
+        if (site := chunk.batch.site.name) in failing:
+            raise PipelineError(site)
+        return real(scoring, chunk)
+
+    monkeypatch.setattr(row_scores.Scoring, "score", fail)
+    runner, told = InProcess(spread=True), []
+    runner.finished = lambda *news: told.append(news)
+
+    run = published.run("row_scores", runner=runner)
+
+    assert [problem.message for problem in run.manifest.problems] == [f"row_scores failed: {min(failing)}"]
+    assert [status for step, _, status in told if step == "row_scores"] == ["failed"]
+    assert len(list(published.out.glob("artifacts/chunks/*"))) == 2 - len(failing)
+
+
+def test_a_model_of_another_version_is_refused_even_if_a_step_starts_while_it_loads(
+    study_folder, monkeypatch
+):
+    path = study_folder.root / "model.joblib"
+    model = joblib.load(path)
+    with monkeypatch.context() as patch:
+        patch.setattr("sklearn.base.__version__", "1.2.2")
+        joblib.dump(model, path)
+
+    def load(file, real=joblib.load):
+        warnings.simplefilter("ignore")  # as each step does, on whatever thread
+        return real(file)
+
+    monkeypatch.setattr(joblib, "load", load)
+
+    (problem,) = study_folder.run().manifest.problems
+    assert "another version of scikit-learn, 1.2.2" in problem.message
 
 
 def test_only_a_partial_site_can_be_excluded(published):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from tasks.outcome import label
 from tasks.store.folder import Store, unsound_files
 from tests.fixtures.processes import free_port, wait_until_gone
 from tests.fixtures.studies import STEPS, steps_with
@@ -60,7 +61,15 @@ def assert_recovers(folder, undisturbed):
 
 @pytest.mark.parametrize("step", [*STEPS, "latest"])
 def test_kill_9_loses_only_the_unfinished_steps_and_leaves_no_server(paused_in, stale, undisturbed, step):
+    unfinished = {"publish" if step == "latest" else step}
+    for record in undisturbed.steps:
+        if any(upstream.step in unfinished for upstream in record.upstream):
+            unfinished.add(record.step)
+    others = [
+        label(record.step, record.site) for record in undisturbed.steps if record.step not in unfinished
+    ]
     process = paused_in(step)
+    process.wait_for(lambda: all(f"{name}: c" in process.err for name in others), "the other steps had ended")
     server = process.descendants()
 
     process.popen.kill()
@@ -69,7 +78,7 @@ def test_kill_9_loses_only_the_unfinished_steps_and_leaves_no_server(paused_in, 
     assert server
     wait_until_gone(server)
     computed = {name for name, _ in steps_with("computed", assert_recovers(stale, undisturbed))}
-    assert computed == set(STEPS[STEPS.index("publish" if step == "latest" else step) :])
+    assert computed == unfinished
 
 
 def test_a_kill_while_a_new_server_starts_does_not_spoil_its_home(start, published, tmp_path):

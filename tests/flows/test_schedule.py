@@ -3,6 +3,7 @@
 import re
 import shlex
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -118,9 +119,8 @@ def test_a_worker_runs_the_prefect_yaml_and_a_retry_computes_only_what_is_missin
     # The deployment as a power cut left that of an earlier prefect.yaml, which had a slot.
     earlier = {"name": "refresh", "flow_id": post(api, "/flows/", {"name": "fushap"})["id"]}
     limit = post(api, "/deployments/", earlier | {"concurrency_limit": 1})["global_concurrency_limit"]
-    httpx.patch(
-        f"{api}/v2/concurrency_limits/{limit['id']}", json={"active_slots": 1}, trust_env=False
-    ).raise_for_status()
+    take = partial(httpx.patch, f"{api}/v2/concurrency_limits/{limit['id']}", json={"active_slots": 1})
+    worker.wait_for(lambda: take(trust_env=False).is_success, "the slot was taken")  # 503 while it is busy
     words = ("--no-prompt", "deploy", "--all", "--prefect-file", DEPLOYMENTS / "prefect.yaml")
     deployed = start("prefect", *words, **settings).finish()
     assert deployed.status == 0, deployed.out + deployed.err
