@@ -103,6 +103,11 @@ def option_conflicts(options: Any) -> Iterator[tuple[str, str]]:
         )
 
 
+def least_values(rows: int, role: Role) -> float:
+    """How many values a feature needs for its gaps to be filled. With fewer, a partial site gives it up."""
+    return max(min(15, rows / 2), 0.2 * rows * (role == "partial"))
+
+
 def suggestion(word: object, known: Collection[str]) -> str:
     """' Did you mean ...?' for the nearest known word, or nothing."""
     nearest = get_close_matches(str(word), known, n=1)

@@ -18,6 +18,7 @@ from data_contracts.study.contract import Contract, Term
 from data_contracts.study.loading import matching_files
 from data_contracts.study.settings import Reading
 from data_contracts.words import counted, first_rows, fold, listed, percent, plain_number, suggestion
+from fushap_lib.options import least_values
 
 # The columns that tell a record's rows apart, as REDCap names them in raw and in labelled exports.
 _REDCAP = dict.fromkeys(("redcap_repeat_instrument", "repeat instrument"), '""')
@@ -205,6 +206,16 @@ class Problems:
             if name in features and contract.role == "partial":
                 way_out += f" To give the column up, add it to {self.setting('missing')} with max_stray: 1."
             yield from self.in_rows(gaps.by_column[name], name, f"'{name}' has a gap", way_out, end)
+
+    def seldom(self, gaps: Gaps) -> Iterator[Problem]:
+        """Features with too few values to fill their gaps from, at a site that cannot give them up."""
+        contract, rows = self.contract, int((~gaps.left_out).sum())
+        for name, mask in gaps.by_column.items() if contract.uses_gaps and contract.role != "partial" else ():
+            if (count := int((~mask & ~gaps.left_out).sum())) < least_values(rows, contract.role):
+                message = f"'{name}' has a value in only {count} of {rows:,} rows, too few to fill the rest."
+                way_out = f"Make the site partial, and add the feature to {self.setting('missing')}."
+                way_out = way_out if contract.role == "complete" else "Use a target that records it."
+                yield Problem(site=contract.site, column=name, count=count, message=message, way_out=way_out)
 
     def blank_rows(self, gaps: Gaps) -> Iterator[str]:
         """A warning, where no limit on gaps has counted these rows."""

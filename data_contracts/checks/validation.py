@@ -114,7 +114,7 @@ class _Validation:
                 if not (explained := list(self._explain(rule))):
                     raise RuntimeError(f"The check '{rule.check}' failed, and no row shows why.")
                 problems += explained
-        problems += self._other_problems(verdicts)
+        problems += [*self._other_problems(verdicts), *self.problems.seldom(self.gaps)]
         kept = np.empty(0, np.int64) if problems else np.flatnonzero(~self.gaps.left_out)
         counts = {"rows_read": self.rows, "rows": len(kept), "dropped_rows": int(self.gaps.left_out.sum())}
         counts["incomplete_rows"] = 0 if problems else self.gaps.kept_incomplete

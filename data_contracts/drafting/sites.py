@@ -15,10 +15,8 @@ from data_contracts.study.contract import COMPLETE_ROWS, SITE_ROWS
 from data_contracts.study.matching import is_gap
 from data_contracts.study.settings import MAX_INCOMPLETE
 from data_contracts.words import counted, fold, listed, percent, spelled, suggestion
-from fushap_lib.options import Role
+from fushap_lib.options import Role, least_values
 
-# A column that is emptier than this tells too little of the site's own values to fill its gaps from.
-_NEARLY_EMPTY = 0.9
 _MOST_SITES = 2000
 
 
@@ -78,9 +76,8 @@ class Columns:
         unclustered = gaps(self.cluster) if self.cluster else np.zeros(len(rows), dtype=bool)
         site = DraftSite(name, {name: gaps(name) for name in self.features}, gaps(self.outcome), unclustered)
         if not site.unlabelled.all():
-            site.missing = [
-                n for n, gaps in site.gaps.items() if gaps[~site.unlabelled].mean() >= _NEARLY_EMPTY
-            ]
+            least = least_values(int((~site.unlabelled).sum()), "partial")
+            site.missing = [n for n, gaps in site.gaps.items() if (~gaps & ~site.unlabelled).sum() < least]
         return site
 
 

@@ -20,7 +20,7 @@ features:
   ca: {min: 0, max: 3}            # major vessels seen by fluoroscopy
   thal: {values: [3, 6, 7]}       # thallium scan
 
-# A column that is at least nine tenths empty is missing. `max_stray` ignores its few values.
+# A column that is over four fifths empty is missing. `max_stray` ignores its few values.
 sites:
   cleveland:
     role: complete
@@ -45,5 +45,5 @@ sites:
     role: partial
     path: data/processed.va.data
     <<: *as_published
-    missing: [ca]
-    max_stray: 0.05
+    missing: [ca, thal]
+    max_stray: 0.2

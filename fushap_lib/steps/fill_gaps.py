@@ -18,13 +18,12 @@ from fushap_lib.learners.folds import Folds
 from fushap_lib.learners.weights import balancing_weights
 from fushap_lib.mean import Versions
 from fushap_lib.methods.base import Estimator
+from fushap_lib.options import least_values
 from fushap_lib.schema import Schema
 from fushap_lib.seeds import generator
 from fushap_lib.site import Site, with_outcome
 from fushap_lib.threads import one_blas_thread
 
-# A partial site that has a feature in fewer rows than these is taken not to record it.
-_LEAST_VALUES, _LEAST_SHARE = 15, 0.2
 _LEAST_WHOLE_ROWS = 25
 _LEAST_PATTERN_ROWS, _MOST_PATTERNS = 25, 20  # rarer patterns of gaps share their weights
 _FEW_GAPS = 2500  # up to this many rows with gaps get two versions each, and two twins
@@ -75,7 +74,7 @@ def fill_gaps(method: Estimator, site: Site) -> Site:
 
 def _without_sparse_features(site: Site, schema: Schema) -> Site:
     counts = site.features.drop(columns=list(schema.nullable), errors="ignore").notna().sum()
-    least = max(min(_LEAST_VALUES, site.rows / 2), _LEAST_SHARE * site.rows * (site.role == "partial"))
+    least = least_values(site.rows, site.role)
     if not (sparse := list(counts.index[counts < least])):
         return site
     if site.role != "partial":

@@ -50,6 +50,11 @@ def test_use_keeps_rows_with_gaps_as_nulls(tmp_path, gappy):
     ]
 
 
+def test_use_needs_some_values_of_each_feature(tmp_path, gappy):
+    gappy.loc[24:, "age"] = np.nan
+    assert "'age' has a value in only 14 of" in refusal(deliver(tmp_path, gappy, study=USE))
+
+
 def test_a_target_needs_no_outcome(tmp_path, gappy):
     assert len(kept(deliver(tmp_path, gappy, study=USE, role="target"))) == 98
 

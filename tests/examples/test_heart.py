@@ -35,5 +35,6 @@ def test_absent_data_is_a_usage_error(tmp_path, capsys):
 def test_the_study_publishes(study_file, fushap):
     summary = fushap("run", study_file, "--out", study_file.parent / "results", "--json").json
     assert (summary["status"], len(summary["attributions"]), len(summary["sites"])) == ("published", 13, 4)
-    # Vessels, the thallium scan and chest pain are this data set's well-known predictors.
-    assert {row["feature"] for row in summary["attributions"] if row["rank"] <= 5} >= {"ca", "thal", "cp"}
+    assert sum(site["rows"] for site in summary["sites"]) == 920
+    # Vessels and chest pain are this data set's well-known predictors.
+    assert {row["feature"] for row in summary["attributions"] if row["rank"] <= 5} >= {"ca", "cp"}

@@ -24,7 +24,7 @@ def test_init_finds_every_station_and_its_block(days):
     assert (len(study.sites), study.population, study.gaps, study.max_incomplete) == (49, "all", "use", None)
     for name, rows in days.dropna(subset=prepare.OUTCOME).groupby("Location"):
         empty = rows[prepare.FEATURES].isna().mean()
-        assert set(study.sites[name].missing) == set(empty.index[empty >= 0.9])
+        assert set(study.sites[name].missing) == set(empty.index[empty > 0.8])
 
 
 @pytest.mark.slow
