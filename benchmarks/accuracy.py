@@ -6,11 +6,12 @@ python -m benchmarks.accuracy [--only TEXT]
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import designs, real_designs, runner
+from benchmarks import designs, differing, one_target, real_designs, runner
 from fushap_lib import Consortium, estimate, simulate
 
 Draw = Callable[[int], Consortium]
@@ -40,6 +41,8 @@ def cases(data: Path | None) -> dict[str, tuple[Draw, int]]:
     )
     found["Model I, no target"] = (without_target, 100)
     found |= {name.capitalize(): (partial(designs.draw, name), 50) for name in designs.DESIGNS}
+    found |= {f"Sites differ in {name}": (partial(differing.effects, name), 200) for name in differing.EFFECTS}
+    found["Sites differ in the base rate"] = (differing.base_rate, 200)
     if data is not None:
         real = {
             "NHANES": (real_designs.nhanes, 100),
@@ -49,6 +52,26 @@ def cases(data: Path | None) -> dict[str, tuple[Draw, int]]:
         for name, (draw, count) in real.items():
             found |= {f"{name}, {kind}": (partial(draw, data, kind), count) for kind in ("linear", "boosted")}
         found["Stroke trial, linear"] = (partial(real_designs.stroke, data), 50)
+        found |= {f"One target: {name}": (draw, 100) for name, draw in one_target_cases(data).items()}
+    return found
+
+
+def one_target_cases(data: Path) -> dict[str, Draw]:
+    networks: dict[str, tuple[Callable[..., one_target.Network], list[int]]] = {
+        "Beijing": (one_target.beijing, [300]),
+        "Beijing backwards": (partial(one_target.beijing, backwards=True), [300]),
+        "GUSTO": (one_target.gusto, [500, 2000]),
+        "rain": (one_target.weather, [300, 2000]),
+        "rainfall": (partial(one_target.weather, amount=True), [300, 2000]),
+        "stroke trial": (one_target.stroke, [400]),
+    }
+    found: dict[str, Draw] = {}
+    for (name, (network, sizes)), kind in product(networks.items(), ("linear", "boosted")):
+        load = partial(network, data, kind)
+        for rows, suffix in zip(sizes, ("", ", 2,000 complete rows"), strict=False):
+            found[f"{name}, {kind}{suffix}"] = partial(one_target.draw, load, rows)
+        if kind == "linear" and name in ("Beijing", "GUSTO", "stroke trial"):
+            found[f"{name}, {kind}, rows as they are"] = partial(one_target.draw, load, sizes[0], resample=False)
     return found
 
 

@@ -19,6 +19,15 @@ NHANES_BLOCKS = [
 
 STROKE_OUTCOME = "ID14"
 STROKE_FEATURES = ["AGE", "SEX", "RCONSC", "RSBP", "RDELAY", "STYPE", "RVISINF", "RDEF3"]
+STROKE_BLOCKS = [["RSBP", "RDELAY"], ["STYPE", "RVISINF"], ["RDEF3", "SEX"]]
+
+GUSTO_OUTCOME = "day30"
+GUSTO_FEATURES = ["age", "sysbp", "pulse", "Killip", "weight", "ste", "ant", "pmi", "dia"]
+GUSTO_BLOCKS = [["sysbp", "pulse"], ["Killip", "ste"], ["weight", "dia"]]
+
+WEATHER_OUTCOME = "RainTomorrow"
+WEATHER_BLOCKS = [["Pressure9am", "Pressure3pm"], ["WindGustSpeed", "WindSpeed3pm"], ["Humidity9am", "MinTemp"]]
+WEATHER_FEATURES = ["Humidity3pm", "Rainfall", "MaxTemp", *(name for block in WEATHER_BLOCKS for name in block)]
 
 
 @cache
@@ -43,3 +52,19 @@ def stroke(folder: Path) -> pd.DataFrame:
     columns = ["COUNTRY", STROKE_OUTCOME, *STROKE_FEATURES]
     table = pd.read_csv(folder / "ist" / "IST.csv", usecols=columns, encoding="latin-1")
     return table.dropna().reset_index(drop=True)
+
+
+@cache
+def gusto(folder: Path) -> pd.DataFrame:
+    """GUSTO-I: what was known on admission with a heart attack, as numbers, death in 30 days, and the region."""
+    table = pd.read_csv(folder / "gusto" / "gusto.csv.gz", usecols=["regl", GUSTO_OUTCOME, *GUSTO_FEATURES])
+    killip = table["Killip"].map({"I": 1, "II": 2, "III": 3, "IV": 4})
+    return table.assign(Killip=killip, pmi=(table["pmi"] == "yes").astype(int))
+
+
+@cache
+def weather(folder: Path) -> pd.DataFrame:
+    """Australian stations' days without a gap, with whether and how much (RISK_MM) it rained on the next."""
+    columns = ["Location", WEATHER_OUTCOME, "RISK_MM", *WEATHER_FEATURES]
+    table = pd.read_csv(folder / "weather" / "weatherAUS.csv.gz", usecols=columns).dropna()
+    return table.assign(**{WEATHER_OUTCOME: (table[WEATHER_OUTCOME] == "Yes").astype(int)})

@@ -4,7 +4,7 @@ All have the paper's sizes, blocks and shifts, applied to latent normals whose n
 partial site's missing block follows the target's distribution given the rest, as Assumption 1 asks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -47,8 +47,11 @@ class Additive:
         return np.mean(values, axis=0)
 
 
+@dataclass(frozen=True)
 class Binary:
     """A logistic model whose coefficients are somewhat off."""
+
+    offset: float = 0.0  # of the true log odds
 
     def features(self, latent: FloatArray) -> pd.DataFrame:
         return _normal(latent)
@@ -58,7 +61,7 @@ class Binary:
         return np.column_stack([1 - risk, risk])
 
     def outcome(self, rows: pd.DataFrame, rng: np.random.Generator) -> FloatArray:
-        return rng.binomial(1, special.expit(_LOGIT_BASE + rows.to_numpy() @ _LOGIT_TRUTH))
+        return rng.binomial(1, special.expit(_LOGIT_BASE + self.offset + rows.to_numpy() @ _LOGIT_TRUTH))
 
     def truth(self) -> FloatArray:
         """Every coalition's log loss by Gauss–Hermite quadrature, then Shapley's formula."""
@@ -74,7 +77,7 @@ class Binary:
             scale = np.sqrt(kept @ CORRELATION @ kept)
             link = kept @ CORRELATION @ _LOGIT_TRUTH / scale if scale else 0.0
             predicted = risk(scale * nodes, removed @ CORRELATION @ removed)
-            true = risk(link * nodes, _LOGIT_TRUTH @ CORRELATION @ _LOGIT_TRUTH - link**2)
+            true = risk(link * nodes + self.offset, _LOGIT_TRUTH @ CORRELATION @ _LOGIT_TRUTH - link**2)
             value = mass @ (true * np.log(predicted) + (1 - true) * np.log1p(-predicted))
             size = int(members.sum())
             joins, stays_out = (1 / comb(9, s) if 0 <= s <= 9 else 0 for s in (size - 1, size))
@@ -142,19 +145,25 @@ def _truth(name: str) -> pd.Series:
 
 
 def draw(name: str, seed: int) -> Consortium:
-    design, rng = DESIGNS[name], np.random.default_rng([seed, 4])
+    return consortium([DESIGNS[name]] * 5, _truth(name), seed)
+
+
+def consortium(by_site: Sequence[Additive | Binary], truth: pd.Series, seed: int) -> Consortium:
+    """From the designs of the complete site, the three partial sites and the target, in that order."""
+    remaining, rng = iter(by_site), np.random.default_rng([seed, 4])
 
     def site(rows: int, shift: tuple[float, float], missing: list[int]) -> pd.DataFrame:
+        design = next(remaining)
         table = design.features(_latent(rows, shift, missing, rng))
         return table.assign(y=design.outcome(table, rng)).drop(columns=[NAMES[j] for j in missing])
 
     shifts = [(-0.15, 0.9), (0.2, 1.1), (-0.1, 0.95)]
     return Consortium(
-        model=design.model,
+        model=by_site[0].model,
         complete=site(300, (0.1, 1.05), []),
         partial={f"site{r + 1}": site(2000, shift, [2 * r, 2 * r + 1]) for r, shift in enumerate(shifts)},
         target=site(5000, (0, 1), [])[NAMES],
         outcome="y",
-        truth=_truth(name),
+        truth=truth,
         hidden={},
     )

@@ -21,7 +21,6 @@ from fushap_lib import Consortium, sage_values
 
 _REGRESSORS = {"linear": LinearRegression, "boosted": partial(GradientBoostingRegressor, random_state=0)}
 _SPLIT_DAY = "2015-03-01"
-_STROKE_BLOCKS = [["RSBP", "RDELAY"], ["STYPE", "RVISINF"], ["RDEF3", "SEX"]]
 
 
 def _fit(last: Any, rows: pd.DataFrame, features: list[str]) -> Any:
@@ -34,11 +33,11 @@ def _fit(last: Any, rows: pd.DataFrame, features: list[str]) -> Any:
     return make_pipeline(encode, last).fit(rows[features], rows["y"])
 
 
-def _standardised(table: pd.DataFrame, outcome: str) -> pd.DataFrame:
+def standardised(table: pd.DataFrame, outcome: str) -> pd.DataFrame:
     return table.assign(y=(table[outcome] - table[outcome].mean()) / table[outcome].std())
 
 
-def _truth(model: Any, population: pd.DataFrame) -> pd.Series:
+def true_values(model: Any, population: pd.DataFrame) -> pd.Series:
     return sage_values(model, population, outcome="y", background=population, seed=10**6).table["value"]
 
 
@@ -52,9 +51,9 @@ def _consortium(
 
 @cache
 def _nhanes(folder: Path, kind: str) -> tuple[Any, pd.DataFrame, pd.Series]:
-    table = _standardised(datasets.nhanes(folder), datasets.NHANES_OUTCOME).sample(frac=1, random_state=0)
+    table = standardised(datasets.nhanes(folder), datasets.NHANES_OUTCOME).sample(frac=1, random_state=0)
     model, population = _fit(_REGRESSORS[kind](), table[:4000], datasets.NHANES_FEATURES), table[4000:]
-    return model, population, _truth(model, population)
+    return model, population, true_values(model, population)
 
 
 def nhanes(folder: Path, kind: str, seed: int) -> Consortium:
@@ -77,15 +76,15 @@ def nhanes(folder: Path, kind: str, seed: int) -> Consortium:
 
 
 @cache
-def _beijing(folder: Path, kind: str, backwards: bool) -> tuple[Any, pd.DataFrame]:
-    table = _standardised(datasets.beijing(folder), datasets.BEIJING_OUTCOME)
+def beijing_days(folder: Path, kind: str, backwards: bool) -> tuple[Any, pd.DataFrame]:
+    table = standardised(datasets.beijing(folder), datasets.BEIJING_OUTCOME)
     training = (table["day"] < _SPLIT_DAY) != backwards
     return _fit(_REGRESSORS[kind](), table[training], datasets.BEIJING_FEATURES), table[~training]
 
 
 def beijing(folder: Path, kind: str, seed: int, *, backwards: bool = False) -> Consortium:
     """Stations in random roles, from March 2015 with a model of the days before, or the other way round."""
-    model, days = _beijing(folder, kind, backwards)
+    model, days = beijing_days(folder, kind, backwards)
     return _random_roles(model, days, "station", list(datasets.BEIJING_BLOCKS.values()), seed)
 
 
@@ -100,7 +99,7 @@ def _stroke(folder: Path) -> tuple[Any, pd.DataFrame]:
 def stroke(folder: Path, seed: int) -> Consortium:
     """Countries of 400 patients or more in random roles, with a logistic model of the UK and the rest."""
     model, patients = _stroke(folder)
-    return _random_roles(model, patients, "COUNTRY", _STROKE_BLOCKS, seed)
+    return _random_roles(model, patients, "COUNTRY", datasets.STROKE_BLOCKS, seed)
 
 
 def _random_roles(model: Any, table: pd.DataFrame, by: str, blocks: list[list[str]], seed: int) -> Consortium:
@@ -109,6 +108,6 @@ def _random_roles(model: Any, table: pd.DataFrame, by: str, blocks: list[list[st
     first, *others = rng.permutation(sorted(sites)).tolist()
     partial = {name: sites[name].drop(columns=block) for name, block in zip(others, blocks, strict=False)}
     targets = {name: sites[name] for name in others[len(blocks) :]}
-    truth = _truth(model, pd.concat(targets.values()))
+    truth = true_values(model, pd.concat(targets.values()))
     unlabelled = {name: rows.drop(columns="y") for name, rows in targets.items()}
     return _consortium(model, sites[first].sample(300, random_state=rng), partial, unlabelled, truth)
