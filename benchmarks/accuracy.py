@@ -41,7 +41,9 @@ def cases(data: Path | None) -> dict[str, tuple[Draw, int]]:
     )
     found["Model I, no target"] = (without_target, 100)
     found |= {name.capitalize(): (partial(designs.draw, name), 50) for name in designs.DESIGNS}
-    found |= {f"Sites differ in {name}": (partial(differing.effects, name), 200) for name in differing.EFFECTS}
+    found |= {
+        f"Sites differ in {name}": (partial(differing.effects, name), 200) for name in differing.EFFECTS
+    }
     found["Sites differ in the base rate"] = (differing.base_rate, 200)
     if data is not None:
         real = {
@@ -71,7 +73,9 @@ def one_target_cases(data: Path) -> dict[str, Draw]:
         for rows, suffix in zip(sizes, ("", ", 2,000 complete rows"), strict=False):
             found[f"{name}, {kind}{suffix}"] = partial(one_target.draw, load, rows)
         if kind == "linear" and name in ("Beijing", "GUSTO", "stroke trial"):
-            found[f"{name}, {kind}, rows as they are"] = partial(one_target.draw, load, sizes[0], resample=False)
+            found[f"{name}, {kind}, rows as they are"] = partial(
+                one_target.draw, load, sizes[0], resample=False
+            )
     return found
 
 
@@ -87,6 +91,7 @@ def measure(draw: Draw, seed: int) -> runner.Record:
             name: truth.between(t["ci_low"], t["ci_high"])[used].to_numpy() for name, t in tables.items()
         },
         "width": {name: (table["ci_high"] - table["ci_low"]).sum() for name, table in tables.items()},
+        "gain_covered": result.gain.ci_low <= truth.sum() <= result.gain.ci_high,
         "left_out": (~result.sites["included"][result.sites["role"] == "partial"]).mean(),
     }
 
@@ -107,6 +112,7 @@ def summary(name: str, records: list[runner.Record]) -> runner.Record:
         "Coverage": runner.mean_with_error(covered.mean(axis=1)),
         "Worst feature": f"{covered.mean(axis=0).min():.2f}",
         "All at once": f"{np.all(column('covered', 'together'), axis=1).mean():.2f}",
+        "Total gain": f"{np.mean([record['gain_covered'] for record in records]):.2f}",
         "Width over single site's": f"{width:.2f}",
         "Sites left out": f"{np.mean([record['left_out'] for record in records]):.1%}",
     }

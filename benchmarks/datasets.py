@@ -26,8 +26,17 @@ GUSTO_FEATURES = ["age", "sysbp", "pulse", "Killip", "weight", "ste", "ant", "pm
 GUSTO_BLOCKS = [["sysbp", "pulse"], ["Killip", "ste"], ["weight", "dia"]]
 
 WEATHER_OUTCOME = "RainTomorrow"
-WEATHER_BLOCKS = [["Pressure9am", "Pressure3pm"], ["WindGustSpeed", "WindSpeed3pm"], ["Humidity9am", "MinTemp"]]
-WEATHER_FEATURES = ["Humidity3pm", "Rainfall", "MaxTemp", *(name for block in WEATHER_BLOCKS for name in block)]
+WEATHER_BLOCKS = [
+    ["Pressure9am", "Pressure3pm"],
+    ["WindGustSpeed", "WindSpeed3pm"],
+    ["Humidity9am", "MinTemp"],
+]
+WEATHER_FEATURES = [
+    "Humidity3pm",
+    "Rainfall",
+    "MaxTemp",
+    *(name for block in WEATHER_BLOCKS for name in block),
+]
 
 
 @cache
@@ -56,7 +65,7 @@ def stroke(folder: Path) -> pd.DataFrame:
 
 @cache
 def gusto(folder: Path) -> pd.DataFrame:
-    """GUSTO-I: what was known on admission with a heart attack, as numbers, death in 30 days, and the region."""
+    """GUSTO-I: heart attacks on admission, as numbers, death in 30 days, and the region."""
     table = pd.read_csv(folder / "gusto" / "gusto.csv.gz", usecols=["regl", GUSTO_OUTCOME, *GUSTO_FEATURES])
     killip = table["Killip"].map({"I": 1, "II": 2, "III": 3, "IV": 4})
     return table.assign(Killip=killip, pmi=(table["pmi"] == "yes").astype(int))

@@ -20,7 +20,12 @@ from benchmarks.real_designs import beijing_days, standardised, true_values
 from fushap_lib import Consortium
 
 _MOST_ROWS = 2000
-_SMALL: dict[str, Any] = {"n_estimators": 40, "learning_rate": 0.15, "min_samples_leaf": 20, "random_state": 0}
+_SMALL: dict[str, Any] = {
+    "n_estimators": 40,
+    "learning_rate": 0.15,
+    "min_samples_leaf": 20,
+    "random_state": 0,
+}
 _CLASSIFIERS = {
     "linear": partial(LogisticRegression, solver="newton-cholesky"),
     "boosted": partial(GradientBoostingClassifier, **_SMALL),
@@ -105,7 +110,9 @@ def draw(load: Callable[[], Network], complete_rows: int, seed: int, *, resample
     return Consortium(
         model=network.model,
         complete=rows(complete, complete_rows),
-        partial={name: rows(name).drop(columns=block) for name, block in zip(others, network.blocks, strict=False)},
+        partial={
+            name: rows(name).drop(columns=block) for name, block in zip(others, network.blocks, strict=False)
+        },
         target=rows(target).drop(columns="y"),
         outcome="y",
         truth=_truth(network, target),

@@ -33,6 +33,7 @@ def judge(study: Consortium, site: str, seed: int) -> runner.Record:
         "others_left_out": (~result.sites.loc[list(study.partial), "included"].drop(site)).mean(),
         "noise_warning": any(text.startswith(f"The outcome at {site}") for text in result.warnings),
         "error": ((result.table["value"] - study.truth) ** 2).sum(),
+        "width": (result.table["ci_high"] - result.table["ci_low"]).sum(),
     }
 
 
@@ -78,6 +79,9 @@ def main(argv: list[str] | None = None) -> list[runner.Record]:
             "Another site is left out": runner.mean_with_error(column(fault, "others_left_out"), 2),
             "MSE over that with no fault": runner.ratio_with_error(
                 column(fault, "error"), column("None", "error")
+            ),
+            "Width over that with no fault": runner.ratio_with_error(
+                column(fault, "width"), column("None", "width")
             ),
         }
         for fault in [*FAULTS, MISALIGNED]

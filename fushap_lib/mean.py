@@ -153,6 +153,13 @@ class Mean(Arrays):
     def __sub__(self, other: "Mean") -> "Mean":
         return self + other * -1
 
+    def total(self) -> "Mean":
+        """The sum over the players."""
+        sums = {
+            name: replace(e, values=e.values.sum(axis=1, keepdims=True)) for name, e in self.errors.items()
+        }
+        return Mean(self.value.sum(keepdims=True), sums)
+
     def condensed(self) -> "Mean":
         """For a mean whose rows no other mean shares."""
         return Mean(self.value, {name: part.condensed() for name, part in self.errors.items()})

@@ -97,6 +97,8 @@ class ControlVariate(Offer):
     # What the screen tests: d, or a more telling difference of its kind, and all of its covariance.
     contrast: ByPlayer  # one row
     contrast_covariance: ByPlayer
+    # How far the site's outcome is off, in standard deviations. None: any disagreement is a gross fault.
+    departure: float | None = None
     warnings: tuple[str, ...] = ()
 
 
@@ -107,6 +109,8 @@ class Verdict:
     reason: str
     p_value: float | None = None  # None if there was nothing to test
     disagreeing: tuple[str, ...] = ()  # the worst first
+    departure: float | None = None  # the variate's, or 0 if chance explains it
+    counted: bool = False  # towards the allowance for differences between sites, though it is left out
     warnings: tuple[str, ...] = ()
 
 
@@ -121,3 +125,5 @@ class Calibration(Arrays):
     leave_one_out: ByPlayer  # the values without each of those sites
     by_site: pd.DataFrame  # site, feature, value, std_error, freedom: for the sites of a `population`
     spread: float  # κ, as far as the method allows for differences between sites
+    gain_freedom: float | None = None  # None: that of the players, on average
+    warnings: tuple[str, ...] = ()

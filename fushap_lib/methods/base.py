@@ -108,6 +108,12 @@ class Estimator:
         """How the variates are added, and how uncertain the sum is."""
         return Fusion(preliminary, variates, self.options)
 
+    def warnings(
+        self, preliminary: Preliminary, variates: Sequence[ControlVariate], compared: int
+    ) -> Iterator[str]:
+        """What all the sites' variates show together. `compared` of them entered the fusion."""
+        yield from ()
+
     def notes(self, calibration: Calibration, *, has_target: bool) -> Iterator[str]:
         yield (
             f"The intervals of '{self.options.method}' cover sampling error only. They leave out the "

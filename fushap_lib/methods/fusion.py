@@ -1,7 +1,7 @@
 """What the methods with control variates share: the variate's form, its test, and the fused estimate."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from fushap_lib.site import Site
 
 # Of the screen's level. A fault in many features is found with ease, so most goes to the test for one.
 _SINGLE_SHARE = 0.8
+_CLEAR_Z = 2.5
 
 
 def control_variate(
@@ -66,6 +67,20 @@ def wald_test(variate: ControlVariate) -> tuple[float, FloatArray]:
     return min(_best_of(1 / _SINGLE_SHARE, largest), _best_of(1 / (1 - _SINGLE_SHARE), joint)), np.abs(z)
 
 
+def with_departure(variate: ControlVariate, squares: FloatArray) -> ControlVariate:
+    """Its largest contrast that is clear of zero, in one recorded feature or in all together.
+
+    `squares` has, for each player and last for their sum, the squared contrast that an outcome would cause
+    if it were off by one standard deviation.
+    """
+    contrast, covariance = variate.contrast[0], variate.contrast_covariance
+    found = np.square(np.append(contrast, contrast.sum()))
+    variances = np.append(np.diag(covariance), covariance.sum())
+    clear = np.append(variate.recorded, True) & varies(variances) & (found > _CLEAR_Z**2 * variances)
+    largest = (found[clear] / np.maximum(squares, variances)[clear]).max(initial=0)
+    return replace(variate, departure=float(np.sqrt(largest)))
+
+
 def _best_of(tries: float, p_value: float) -> float:
     """Šidák's correction, 1 − (1 − p)^tries."""
     return float(-special.expm1(tries * special.log1p(-p_value)))
@@ -79,16 +94,19 @@ class Answer:
     covariance: FloatArray
     between: FloatArray
     freedom: FloatArray
+    gain_freedom: float | None = None  # None: that of the players, on average
 
 
 class Fusion:
     """The preliminary estimate plus Σ δ_r·d_r, with δ chosen for the least variance.
 
     `kept` holds the places of the variates that take part. For δ, clusters count within a site only: across
-    sites they made it noisier, and doubled the error.
+    sites they made it noisier, and doubled the error. `left_out` holds the places of variates that never
+    take part, and only show how much sites differ.
     """
 
     spread = 0.0
+    left_out: IntArray = np.arange(0)
 
     def __init__(
         self, preliminary: Preliminary, variates: Sequence[ControlVariate], options: Options

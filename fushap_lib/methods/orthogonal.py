@@ -21,8 +21,15 @@ from fushap_lib.learners.ridge import cross_fit
 from fushap_lib.learners.weights import balanced, extend_weights
 from fushap_lib.mean import Mean, Sample
 from fushap_lib.methods.base import Estimator, Evidence
-from fushap_lib.methods.between_sites import AllowingFusion, ExposedPreliminary, ExposedVariate, Pooling
-from fushap_lib.methods.fusion import Fusion, control_variate, fusion_sentences
+from fushap_lib.methods.base_rates import BaseRates, base_rates
+from fushap_lib.methods.between_sites import (
+    AllowingFusion,
+    ExposedPreliminary,
+    ExposedVariate,
+    Pooling,
+    site_warnings,
+)
+from fushap_lib.methods.fusion import Fusion, control_variate, fusion_sentences, with_departure
 from fushap_lib.methods.influence import predict_influence, product_mean, with_influence
 from fushap_lib.outputs import Calibration, ControlVariate, Preliminary, SplitScores
 from fushap_lib.population import population, reference_rows, sample_rows, with_role
@@ -45,7 +52,6 @@ class OrthogonalPreliminary(ExposedPreliminary):
     fitted: ByOutcome
     b: Slopes
     probes: Annotated[IntArray, "row"]
-    noise: ByOutcome  # the size of the outcome's noise at each probe
 
     @property
     def spans(self) -> tuple[slice, slice]:
@@ -71,7 +77,8 @@ class Orthogonal(Estimator):
     def preliminary(self, plain: Preliminary, evidence: Evidence) -> ExposedPreliminary:
         paper = with_influence(plain, evidence)
         exposure = np.sqrt(evidence.sample.weights)[:, None] * paper.influence
-        start = ExposedPreliminary(**vars(paper), exposure=exposure, pooling=Pooling.of(evidence.sites))
+        noise, pooling = np.ones((len(exposure), 1)), Pooling.of(evidence.sites)
+        start = ExposedPreliminary(**vars(paper), exposure=exposure, noise=noise, pooling=pooling)
         rng = generator(self.options.seed, "preliminary")
         target = population(evidence.sites) if with_role(evidence.sites, "target") else None
         folds = Folds(start.complete, rng)
@@ -119,8 +126,16 @@ class Orthogonal(Estimator):
         m, b = m[shared], b[shared]
         noise = np.ones((len(probes), 1)) if scores.classes is None else outcome_noise(m[probes], rng)
         start = replace(start, estimates=estimates, exposure=times(b[probes], noise), warnings=warnings)
+        if scores.classes is not None:
+            at_target = m[-sample.lines :]
+            start = replace(start, rates=base_rates(complete, y - m[:n], sample, at_target, at_target))
         return OrthogonalPreliminary(
-            **vars(start), target=sample, features=features, fitted=m, b=b, probes=probes, noise=noise
+            **vars(replace(start, noise=noise)),
+            target=sample,
+            features=features,
+            fitted=m,
+            b=b,
+            probes=probes,
         )
 
     def _with_score_model(
@@ -155,7 +170,7 @@ class Orthogonal(Estimator):
             return variate
         # With no target and no shift, the site's features are news too, and the paper's variate uses them.
         paper = self._paper_variate(site, sample, y, preliminary)
-        return replace(paper, exposure=variate.exposure, warnings=variate.warnings)
+        return replace(paper, exposure=variate.exposure, rates=variate.rates, warnings=variate.warnings)
 
     def _paper_variate(
         self, site: Site, sample: Sample, y: ByOutcome, preliminary: ExposedPreliminary
@@ -163,9 +178,11 @@ class Orthogonal(Estimator):
         complete = preliminary.complete
         at_site, held_out, _ = predict_influence(self, site, y, preliminary)
         own, shared = product_mean(sample, at_site), product_mean(complete, held_out)
+        variate = control_variate(site, own, shared * -1, complete, self.schema)
+        exposure = np.sqrt(complete.weights)[:, None] * held_out
         return ExposedVariate(
-            **vars(control_variate(site, own, shared * -1, complete, self.schema)),
-            exposure=np.sqrt(complete.weights)[:, None] * held_out,
+            **vars(with_departure(variate, np.square(_with_sum(exposure)).mean(axis=0))),
+            exposure=exposure,
             expected_variance=np.diag(own.covariance()),
         )
 
@@ -198,8 +215,9 @@ class Orthogonal(Estimator):
             shared = start.target.mean(times(g[target], (m_r - m)[target]))
             shared -= start.complete.mean(times(g[complete], missed))
             expected = noise * sample.squared_shares @ np.square(g_site).mean(axis=2)
+            variate = control_variate(site, own, shared, start.complete, self.schema, expected)
             return ExposedVariate(
-                **vars(control_variate(site, own, shared, start.complete, self.schema, expected)),
+                **vars(with_departure(variate, _outcome_squares(sample, g_site, start.outcome))),
                 exposure=times(g[start.probes], start.noise),
                 expected_variance=expected,
             )
@@ -213,8 +231,11 @@ class Orthogonal(Estimator):
         )
         focus_site, focus = (1 / (1 + v / floor)[:, None, None] for v in everywhere)
         tested = along(g * focus, g_site * focus_site)
+        rates = BaseRates() if centred else base_rates(sample, residual, start.target, m_r[target], m[target])
         return replace(
             along(g, g_site),
+            rates=rates,
+            departure=tested.departure,
             contrast=tested.contrast,
             contrast_covariance=tested.contrast_covariance,
             warnings=tuple(_noise_warning(site.name, ratio, p_value)),
@@ -223,13 +244,13 @@ class Orthogonal(Estimator):
     def fusion(self, preliminary: Preliminary, variates: Sequence[ControlVariate]) -> Fusion:
         return AllowingFusion(preliminary, variates, self.options)
 
+    def warnings(
+        self, preliminary: Preliminary, variates: Sequence[ControlVariate], compared: int
+    ) -> Iterator[str]:
+        return site_warnings(preliminary, variates, compared)
+
     def notes(self, calibration: Calibration, *, has_target: bool) -> Iterator[str]:
-        if has_target and calibration.sites.empty:
-            yield (
-                "With no partial site to compare, the intervals cannot allow for differences between sites: "
-                "they assume that the outcome depends on the features in the target as it does at the "
-                "complete site."
-            )
+        yield from ()
 
     def sentences(self, result: Result, aligned: str) -> Iterator[str]:
         modelled = "the outcome" if result.scoring.loss in _SPLITTING_LOSSES else "the rows’ Shapley values"
@@ -240,8 +261,19 @@ class Orthogonal(Estimator):
             weighting=f"entropy balancing on {aligned}",
             preliminary=f"A cross-fitted model of {modelled} was averaged over the target, and corrected by "
             "its weighted residuals in the complete rows.",
-            test="a test that the control variate has mean zero",
+            test="a test that the control variate has mean zero, and left out if it failed by much more "
+            "than the others",
         )
+
+
+def _with_sum(by_player: FloatArray) -> FloatArray:
+    return np.concatenate([by_player, by_player.sum(axis=1, keepdims=True)], axis=1)
+
+
+def _outcome_squares(sample: Sample, g: Slopes, y: ByOutcome) -> FloatArray:
+    """P[w·g·Cov(y)·g], for each player and for their sum."""
+    g = _with_sum(g)
+    return sample.average((g @ np.atleast_2d(np.cov(y.T)) * g).sum(axis=2))
 
 
 def _compare_noise(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fushap_lib.methods.base import Estimator
+from fushap_lib.methods.standing import reviewed
 from fushap_lib.outputs import Calibration, ControlVariate, Offer, Preliminary, Verdict
 from fushap_lib.threads import one_blas_thread
 
@@ -14,10 +15,14 @@ from fushap_lib.threads import one_blas_thread
 def calibrate(
     method: Estimator, preliminary: Preliminary, variates: Sequence[Offer], verdicts: Sequence[Verdict]
 ) -> Calibration:
-    passed = {verdict.site for verdict in verdicts if verdict.included}
-    fused = [v for v in variates if v.site in passed and isinstance(v, ControlVariate)]
-    fusion, everyone = method.fusion(preliminary, fused), np.arange(len(fused))
-    answer, alone, delta = fusion.answer(everyone), fusion.answer(everyone[:0]), fusion.coefficients(everyone)
+    verdicts = reviewed(verdicts)
+    offered = {v.site: v for v in variates if isinstance(v, ControlVariate)}
+    fused = [offered[v.site] for v in verdicts if v.included and v.site in offered]
+    left_out = [offered[v.site] for v in verdicts if v.counted]
+    fusion, everyone = method.fusion(preliminary, fused + left_out), np.arange(len(fused))
+    fusion.left_out = len(fused) + np.arange(len(left_out))
+    answer, alone = fusion.answer(everyone), fusion.answer(everyone[:0])
+    delta = fusion.coefficients(everyone)[:, everyone]
     counted = fusion.by_site([np.array(variate.recorded) for variate in fused])[fusion.players]
     weights = (delta[fusion.players] * counted).sum(axis=0) / counted.sum(axis=0).clip(1)
     estimates = {
@@ -36,4 +41,6 @@ def calibrate(
         leave_one_out=fusion.by_site([fusion.values(np.delete(everyone, site)) for site in everyone]).T,
         by_site=fusion.members(list(method.schema.players)),
         spread=fusion.spread,
+        gain_freedom=answer.gain_freedom,
+        warnings=tuple(method.warnings(preliminary, [*offered.values()], len(fusion.variates))),
     )

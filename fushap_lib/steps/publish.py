@@ -9,6 +9,7 @@ from fushap_lib.arrays import FloatArray
 from fushap_lib.cautions import dropping_warning, unit_warnings
 from fushap_lib.inference import attribution_table, intervals, simultaneous_table, total_gain
 from fushap_lib.methods.base import Estimator
+from fushap_lib.methods.standing import reviewed
 from fushap_lib.outputs import Calibration, Preliminary, Verdict, Weights
 from fushap_lib.population import TARGET_SAMPLE, members, with_role
 from fushap_lib.result import Result, Scoring
@@ -30,7 +31,7 @@ def publish(
     verdicts: Sequence[Verdict],
     calibration: Calibration,
 ) -> Result:
-    schema, options = method.schema, method.options
+    schema, options, verdicts = method.schema, method.options, reviewed(verdicts)
     players, labels = list(schema.players), pd.Index(schema.labels, name="feature")
     fused, weights_of = calibration.estimates.set_index("feature").loc[labels], {w.site: w for w in weights}
 
@@ -57,9 +58,13 @@ def publish(
         table=attribution_table(fused["value"], covariance, fused["freedom"]),
         covariance=covariance,
         simultaneous=simultaneous_table(fused["value"], covariance, options.seed, fused["freedom"]),
-        gain=total_gain(fused["value"], covariance, gain_freedom),
+        gain=total_gain(fused["value"], covariance, calibration.gain_freedom or gain_freedom),
         scoring=Scoring(**preliminary.scoring),
-        warnings=(*preliminary.warnings, *_warnings(method, sites, weights_of, verdicts)),
+        warnings=(
+            *preliminary.warnings,
+            *_warnings(method, sites, weights_of, verdicts),
+            *calibration.warnings,
+        ),
         notes=(*preliminary.notes, *_notes(method, sites, calibration)),
         method=options.method,
         sites=_sites(method, sites, weights_of, verdicts, calibration),

@@ -111,7 +111,6 @@ def test_the_answers_without_sites_are_those_of_smaller_studies():
     alone = run(sites | {"partial": None})
     np.testing.assert_allclose(result.without_partial["value"], alone.table["value"])
     assert (result.table["std_error"] < alone.table["std_error"]).all()
-    assert any("cannot allow for differences" in note for note in alone.notes)
     north = run(sites | {"partial": {"north": sites["partial"]["north"]}})
     np.testing.assert_allclose(result.leave_one_out.loc["south"], north.table["value"])
 

@@ -1,5 +1,7 @@
 """Write recorded.json from a checkout of commit 0b67ffc. Never record it from later code.
 
+Only the numbers of the default method are renewed, when its estimate improves.
+
 git worktree add ../released 0b67ffc
 PYTHONPATH=../released:. python -P -m tests.promises.record
 """
