@@ -64,7 +64,9 @@ class LogLoss:
         self, draws: FloatArray, unseen: float, outcome: FloatArray | None, own: FloatArray
     ) -> FloatArray:
         """Unbiased to second order. A class that no draw gave, but the row has, counts as half a draw."""
-        means, noise = _moments(all_classes(draws, axis=-2), unseen)
+        means, noise = _moments(draws, unseen)
+        first = noise if draws.shape[-2] == 1 else _moments(draws.sum(axis=-2, keepdims=True), unseen)[1]
+        means, noise = all_classes(means), np.concatenate([first, noise], axis=-1)
         unmet = all_classes(own)[:, None] * unseen / (2 * draws.shape[-1])
         return _log_terms(np.where(means > FLOOR, means + noise / (2 * means.clip(FLOOR)), unmet))
 
@@ -124,10 +126,10 @@ def make_loss(option: LossOption | None, classifies: bool, typical: FloatArray) 
     return SquaredError(typical)
 
 
-def all_classes(probabilities: FloatArray, axis: int = -1) -> FloatArray:
+def all_classes(probabilities: FloatArray) -> FloatArray:
     """Put back the first class."""
-    first: FloatArray = 1 - probabilities.sum(axis=axis, keepdims=True)
-    return np.concatenate([first, probabilities], axis=axis)
+    first: FloatArray = 1 - probabilities.sum(axis=-1, keepdims=True)
+    return np.concatenate([first, probabilities], axis=-1)
 
 
 def observed_probability(predictions: FloatArray, outcome: FloatArray) -> FloatArray:
