@@ -209,8 +209,11 @@ class _Choice:
 
     @cached_property
     def _forest(self) -> Forest | None:
+        return None if self.cut is None else self._checked_forest(self.cut.forest())
+
+    def _checked_forest(self, forest: Forest | None) -> Forest | None:
         """The model's trees, if they reproduce it."""
-        if self.cut is None or (forest := self.cut.forest()) is None:
+        if forest is None:
             return None
         from fushap_lib.scoring.trees import splits  # the kernels load numba
 
@@ -218,11 +221,14 @@ class _Choice:
         return forest if self._reproduces(predictions, forest.magnitude, "trees") else None
 
     def _tree_mixtures(self, size: int) -> Mixtures | None:
-        if self._forest is None:
+        forest, background = self._forest, self._subsample(size)
+        if forest is None and self.cut is not None:
+            forest = self._checked_forest(self.cut.forest(pd.concat([self.probe, background])))
+        if forest is None:
             return None
         from fushap_lib.scoring.trees.mixtures import tree_mixtures
 
-        return tree_mixtures(self._forest, self.players, self._subsample(size))
+        return tree_mixtures(forest, self.players, background)
 
     def _trees(self) -> Path | None:
         if (forest := self._forest) is None or forest.link is not None:

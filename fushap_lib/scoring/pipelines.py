@@ -45,9 +45,13 @@ class Cut:
         """The tail, if it is one model of a library's own class. Else an adapter that offers no fast path."""
         return self.tail[0] if len(self.tail) == 1 and self.tail[0].kind else Adapter(None, "")
 
-    def forest(self) -> Forest | None:
-        """The tail's trees, reading the study's tables."""
-        if (forest := self.last.forest(self.owners)) is None:
+    def forest(self, sample: pd.DataFrame | None = None) -> Forest | None:
+        """The tail's trees, reading the study's tables. With a sample, they are its diagrams."""
+        if sample is None:
+            forest = self.last.forest(self.owners)
+        else:
+            forest = self.last.diagrams(self.owners, lambda: self.transformed(sample))
+        if forest is None:
             return None
         guarded, columns = self.model.guarded, self.model.columns
         return replace(forest, encode=lambda table: guarded(forest.encode, self.transformed(table), columns))

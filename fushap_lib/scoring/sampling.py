@@ -33,7 +33,7 @@ class Mixtures(Protocol):
     """A quicker way to the game's predictions than calling the model. Safe on threads."""
 
     def prepare(self, table: pd.DataFrame) -> Any:
-        """An array with a line for each row."""
+        """An array with a line for each row, or None if it cannot serve them."""
 
     def along(self, rows: Any, ranks: IntArray, draws: IntArray, ends: FloatArray) -> FloatArray | None:
         """What `Sampling._predict` gives, or None if that does not reproduce `ends`.

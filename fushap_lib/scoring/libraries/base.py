@@ -131,6 +131,10 @@ class Adapter:
         """Its trees, if it is their sum or a link of that. `owners` are the players of its columns."""
         return None
 
+    def diagrams(self, owners: IntArray, sample: Callable[[], Any]) -> Forest | None:
+        """Its trees where some splits read several columns, for the levels in a sample of its input."""
+        return None
+
     def direct(self) -> Callable[[FloatArray], FloatArray] | None:
         """A call on (rows, columns) arrays that is quicker than the predictor, and safe on threads."""
         return None

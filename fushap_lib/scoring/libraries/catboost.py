@@ -18,12 +18,13 @@ from fushap_lib.errors import ModelError
 from fushap_lib.scoring.columns import Levels
 from fushap_lib.scoring.libraries.base import Adapter, Sample, placeholders, single
 from fushap_lib.scoring.outputs import Scale
-from fushap_lib.scoring.trees import links
+from fushap_lib.scoring.trees import diagrams, links
 from fushap_lib.scoring.trees.forest import Forest, Tree
 
 _COUNTS = ("Poisson", "Tweedie")
 _RANKS = ("PairLogit", "YetiRank", "LambdaMart", "Stochastic", "QuerySoftMax", "QueryRMSE", "GroupQuantile")
 _MOST_NODES = 2**22
+_MOST_CELLS = 2**13  # combinations of levels that one split may read
 
 
 class CatBoost(Adapter):
@@ -88,6 +89,12 @@ class CatBoost(Adapter):
         return Scale("classes" if self.classes() else "number")
 
     def forest(self, owners: IntArray) -> Forest | None:
+        return self._read(owners, None)
+
+    def diagrams(self, owners: IntArray, sample: Callable[[], Any]) -> Forest | None:
+        return self._read(owners, sample()) if self.model.get_cat_feature_indices() else None
+
+    def _read(self, owners: IntArray, sample: Any) -> Forest | None:
         if self.loss in ("RMSEWithUncertainty", "MultiClassOneVsAll") or self.reads_words():
             return None
         if (
@@ -99,7 +106,7 @@ class CatBoost(Adapter):
             self.model.save_model(str(path := Path(folder, "model.json")), format="json")
             saved = json.loads(path.read_bytes())
         weight, offset = saved["scale_and_bias"]
-        lines = _Lines(self.model, saved["features_info"])
+        lines = _Lines(self.model, saved["features_info"], sample)
         try:
             trees = [
                 lines.symmetric_tree(tree, at) for at, tree in enumerate(saved.get("oblivious_trees", ()))
@@ -112,56 +119,104 @@ class CatBoost(Adapter):
         link = links.exponential if self.loss in _COUNTS else None
         if self.classes():
             link = links.logistic if len(offset) == 1 else links.softmax
-        return Forest.of(trees, offset, lines.encode, owners[lines.columns], link)
+        forest = Forest.of(trees, offset, lines.encode, owners[lines.columns], link)
+        return (
+            forest if sample is None else replace(forest, owners=np.append(forest.owners, 0), diagrams=True)
+        )
 
 
 class _SharedSplitError(Exception):
-    """A split that no line of one feature can stand for."""
+    """A split that reads several features, with no sample or too many levels to spell it out."""
 
 
 class _Lines:
     """The lines of the matrix that the trees compare: each number, then 0 or 1 for each split on a category.
 
     CatBoost splits on a level's hash, or on a statistic of the outcome at that level. Rather than compute
-    those, we ask it which way each level goes.
+    those, we ask it which way each level goes. For a statistic of several features, we ask about each
+    combination of the sample's levels, and add a line for each set of levels that the answers tell apart.
     """
 
-    def __init__(self, model: Any, features: dict[str, Any]) -> None:
-        self._model, self._numbers = model, features.get("float_features", [])
+    def __init__(self, model: Any, features: dict[str, Any], sample: Any) -> None:
+        self._model, self._sample, self._numbers = model, sample, features.get("float_features", [])
         self.columns = [number["flat_feature_index"] for number in self._numbers]
         categories = features.get("categorical_features", [])
-        # The categories that each split reads, in the order in which CatBoost numbers its splits.
-        self._reads: list[list[Any]] = [[] for number in self._numbers for _ in number.get("borders") or ()]
-        self._reads += [[c["flat_feature_index"]] for c in categories for _ in c.get("values", ())]
+        # What each split reads, in the order in which CatBoost numbers them: columns, with numbers' borders.
+        self._reads: list[dict[int, list[float]]] = [
+            {} for n in self._numbers for _ in n.get("borders") or ()
+        ]
+        self._reads += [{c["flat_feature_index"]: []} for c in categories for _ in c.get("values", ())]
         for statistic in features.get("ctrs", ()):
-            places = [element.get("cat_feature_index") for element in statistic["elements"]]
-            reads = [None if at is None else categories[at]["flat_feature_index"] for at in places]
+            reads: dict[int, list[float]] = {}
+            for element in statistic["elements"]:
+                if "border" in element:
+                    reads.setdefault(self.columns[element["float_feature_index"]], []).append(
+                        element["border"]
+                    )
+                else:
+                    reads[categories[element["cat_feature_index"]]["flat_feature_index"]] = []
             self._reads += [reads] * len(statistic["borders"])
-        self._asked: dict[
-            int, tuple[int, int, int]
-        ] = {}  # by split: its line, and a tree and depth that have it
+        self._asked: dict[int, tuple[int, int, int]] = {}  # by split: its line, and a tree and depth with it
+        self._diagrams: dict[int, FloatArray] = {}  # by split
+        self._levels: dict[int, pd.Index] = {}  # by column
+        self._sets: dict[tuple[int, ...], int] = {}  # the line for a column and some positions of its levels
+        self._nodes = 0
 
-    def _split(self, split: dict[str, Any], place: tuple[int, int] | None = None) -> tuple[int, float, bool]:
-        """The line, the threshold, and whether a gap goes left."""
+    def _split(self, split: dict[str, Any], place: tuple[int, int] | None = None) -> diagrams.Test:
         if split["split_type"] == "FloatFeature":
-            line = split["float_feature_index"]
-            border = float(np.float32(split["border"]))
-            return line, border, self._numbers[line]["nan_value_treatment"] != "AsTrue"
-        if place is None or len(set(reads := self._reads[split["split_index"]])) > 1:
+            return self._number(split["float_feature_index"], split["border"])
+        if place is None:
             raise _SharedSplitError
         if split["split_index"] not in self._asked:
             self._asked[split["split_index"]] = (len(self.columns), *place)
-            self.columns.append(reads[0])
+            self.columns += self._reads[split["split_index"]]
         return self._asked[split["split_index"]][0], 0.5, True
+
+    def _number(self, line: int, border: float) -> diagrams.Test:
+        return line, float(np.float32(border)), self._numbers[line]["nan_value_treatment"] != "AsTrue"
+
+    def _diagram(self, split: dict[str, Any], tree: int, bit: int) -> FloatArray:
+        if split["split_type"] == "FloatFeature" or len(reads := self._reads[split["split_index"]]) == 1:
+            return diagrams.plain(self._split(split, (tree, bit)))
+        if split["split_index"] not in self._diagrams:
+            self._diagrams[split["split_index"]] = self._tabulate(reads, tree, bit)
+        return self._diagrams[split["split_index"]]
+
+    def _tabulate(self, reads: dict[int, list[float]], tree: int, bit: int) -> FloatArray:
+        if self._sample is None:
+            raise _SharedSplitError
+        table, axes = pd.DataFrame(self._sample), []
+        for column, borders in reads.items():
+            if not borders and column not in self._levels:
+                self._levels[column] = pd.Index(table.iloc[:, column].to_numpy(dtype=object)).unique()
+            axes.append(np.unique([*borders, np.inf]) if borders else self._levels[column].to_numpy())
+        if np.prod(shape := [len(axis) for axis in axes], dtype=float) > _MOST_CELLS:
+            raise _SharedSplitError
+        cells = np.indices(shape).reshape(len(shape), -1)
+        grid = table.iloc[:1].to_numpy(dtype=object).repeat(cells.shape[1], axis=0)
+        for column, axis, positions in zip(reads, axes, cells, strict=True):
+            grid[:, column] = axis[positions]
+        right = self._model.calc_leaf_indexes(grid, tree, tree + 1, thread_count=1)[:, 0] >> bit & 1 > 0
+
+        def test(axis: int, left: IntArray) -> diagrams.Test:
+            if reads[column := list(reads)[axis]]:
+                return self._number(self.columns.index(column), axes[axis][left[-1]])
+            if (key := (column, *left)) not in self._sets:
+                self._sets[key] = len(self.columns)
+                self.columns.append(column)
+            return self._sets[key], 0.5, True
+
+        return diagrams.tabulated(right.reshape(shape), [bool(borders) for borders in reads.values()], test)
 
     def symmetric_tree(self, saved: dict[str, Any], tree: int) -> Tree:
         """All nodes of one depth share a split, and split d gives bit d of the leaf's number."""
-        splits = [self._split(split, (tree, bit)) for bit, split in enumerate(saved.get("splits") or ())]
-        leaves = np.reshape(saved["leaf_values"], (1 << len(splits), -1))
-        nodes = [split for depth, split in enumerate(reversed(splits)) for _ in range(1 << depth)]
-        column, threshold, gap_left = map(np.array, zip(*nodes, *[(0, 0.0, True)] * len(leaves), strict=True))
-        left = np.concatenate([2 * np.arange(len(nodes)) + 1, np.full(len(leaves), -1)])
-        return Tree(left, left + 1, column, threshold, gap_left, np.vstack([0 * leaves[1:], leaves]))
+        splits = [self._diagram(split, tree, bit) for bit, split in enumerate(saved.get("splits") or ())][
+            ::-1
+        ]
+        self._nodes += sum(len(forks) << depth for depth, forks in enumerate(splits))
+        if self._nodes > _MOST_NODES or len(self._sets) > _MOST_CELLS:
+            raise _SharedSplitError
+        return diagrams.stacked(splits, np.reshape(saved["leaf_values"], (1 << len(splits), -1)))
 
     def nested_tree(self, root: dict[str, Any]) -> Tree:
         nodes, left = [root], []
@@ -175,16 +230,23 @@ class _Lines:
 
     def encode(self, data: Any) -> FloatArray:
         table = pd.DataFrame(data.toarray() if hasattr(data, "toarray") else data)
-        matrix = np.empty((len(self.columns), len(table)))
+        matrix = np.zeros((len(self.columns) + (self._sample is not None), len(table)))
         numbers = table.iloc[:, self.columns[: len(self._numbers)]]
         matrix[: len(self._numbers)] = single(numbers.to_numpy(dtype=np.float64).T)
-        for column in set(self.columns[len(self._numbers) :]):
+        for column in {self.columns[line] for line, _, _ in self._asked.values()}:
             codes = pd.factorize(table.iloc[:, column])[0]
             examples = table.iloc[np.unique(codes, return_index=True)[1]]
             leaves = self._model.calc_leaf_indexes(examples if hasattr(data, "iloc") else examples.to_numpy())
             for line, tree, bit in self._asked.values():
                 if self.columns[line] == column:
                     matrix[line] = (leaves[:, tree] >> bit & 1)[codes]
+        places = {
+            at: levels.get_indexer(table.iloc[:, at].to_numpy(object)) for at, levels in self._levels.items()
+        }
+        for (column, *left), line in self._sets.items():
+            matrix[line] = ~np.isin(places[column], left)
+        for found in places.values():
+            matrix[-1, found < 0] = 1
         return matrix
 
 

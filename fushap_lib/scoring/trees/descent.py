@@ -61,7 +61,8 @@ class Descent:
         nodes = forest.nodes
         self._forest, self._chosen = forest, chosen
         kinds, self._values, self._moved = _kinds(values)
-        self._most_leaves = int(np.diff(leaves.starts).max())
+        widest = _WALKS * (players + 1)  # the visits of one block that have any steps, on one level
+        self._widest = widest if forest.diagrams else min(widest, int(np.diff(leaves.starts).max()))
         inner, place = np.flatnonzero(nodes.left >= 0), np.zeros(len(nodes.left), dtype=np.uint32)
         place[inner], place[leaves.node] = np.arange(len(inner)), _LEAF + kinds
         self._roots, self._forks = place[nodes.starts[:-1]], np.zeros(len(inner), dtype=_FORK)
@@ -104,7 +105,7 @@ class Descent:
         own, joins = (part.repeat(drawn.shape[1], axis=0) for part in (own, joins[..., 0]))
         drawn = drawn.reshape(len(own), *drawn.shape[2:])
         changes = np.zeros((len(own), _WALKS, players + 2, len(self._forest.offset)), dtype=np.int64)
-        room = 2 * _BLOCKS * min(_WALKS * (players + 1), self._most_leaves)
+        room = 2 * _BLOCKS * self._widest
         visits, ranges = np.empty((2, room), _VISIT), lines(2, room, 2, zeros=False).view(np.uint16)
         trees = self._roots, self._forest.nodes.output, self._forks, self._values, self._moved
         for part in spans(len(own), _BLOCKS):

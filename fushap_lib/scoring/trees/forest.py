@@ -59,6 +59,8 @@ class Forest:
     Attributes:
         encode: turns the model's input into the matrix that the nodes compare.
         owners: the player of each line of that matrix.
+        diagrams: whether branches may meet again. The matrix's last line then marks the rows with a level
+            that the nodes do not know.
     """
 
     nodes: Nodes
@@ -66,6 +68,7 @@ class Forest:
     encode: Callable[[Any], FloatArray]
     owners: IntArray
     link: Link | None = None
+    diagrams: bool = False
 
     @cached_property
     def magnitude(self) -> float:

@@ -31,11 +31,10 @@ def tree_mixtures(forest: Forest, players: int, background: pd.DataFrame) -> "Tr
     """On the quicker kernel, or None if the rows' turns would take too much memory for either."""
     # Columns that are always absent join last, so that every order ends at the row itself.
     forest = replace(forest, owners=np.where(forest.owners < 0, players, forest.owners))
-    nodes, leaves = forest.nodes, find_leaves(forest.nodes, forest.owners, players + 1)
+    nodes = forest.nodes
+    leaves = _ends(forest) if forest.diagrams else find_leaves(nodes, forest.owners, players + 1)
     values, unit, offset = _whole_numbers(forest, leaves)
-    depths = np.add.reduceat(leaves.depth, leaves.starts[:-1]) / np.diff(leaves.starts)
-    sets_cost = _LEAF_NANOSECONDS * values.size * (1 if forest.link else 2)
-    shallow = sets_cost <= (_LEVEL_NANOSECONDS * depths**1.5).sum()
+    shallow = not forest.diagrams and _is_shallow(leaves, values.size * (1 if forest.link else 2))
     for kernel in (LeafSets, Descent) if shallow else (Descent,):
         chosen, split_of = splits.distinct(nodes, kernel.turned_in_advance(nodes))
         if len(chosen) <= _MOST_SPLITS:
@@ -72,9 +71,26 @@ class TreeMixtures:
         return predictions[:, :-1] if agree(predictions[:, [0, -1]], ends, self.forest.magnitude) else None
 
 
+def _ends(forest: Forest) -> Leaves:
+    """The leaves of diagrams, which have no one path each, and so no parent, depth or size."""
+    nodes, none = forest.nodes, np.empty(0, dtype=np.int64)
+    ends = np.flatnonzero(nodes.left < 0)
+    return Leaves(none, forest.owners[nodes.column], ends, none, none, np.searchsorted(ends, nodes.starts))
+
+
+def _is_shallow(leaves: Leaves, values: int) -> bool:
+    depths = np.add.reduceat(leaves.depth, leaves.starts[:-1]) / np.diff(leaves.starts)
+    return bool(_LEAF_NANOSECONDS * values <= (_LEVEL_NANOSECONDS * depths**1.5).sum())
+
+
 def _prepare(forest: Forest, kernel: LeafSets | Descent, table: pd.DataFrame) -> Any:
-    parts = spans(len(table), _ENCODED_ENTRIES // len(forest.owners))
-    return np.concatenate([kernel.prepare(forest.encode(table.iloc[part])) for part in parts])
+    parts = []
+    for span in spans(len(table), _ENCODED_ENTRIES // len(forest.owners)):
+        matrix = forest.encode(table.iloc[span])
+        if forest.diagrams and matrix[-1].any():
+            return None
+        parts.append(kernel.prepare(matrix))
+    return np.concatenate(parts)
 
 
 def _whole_numbers(forest: Forest, leaves: Leaves) -> tuple[IntArray, float, FloatArray]:

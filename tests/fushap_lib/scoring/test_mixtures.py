@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import catboost
 import lightgbm
 import numpy as np
 import pandas as pd
@@ -14,12 +15,14 @@ from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
+from fushap_lib.scoring.libraries import adapt
 from fushap_lib.scoring.sampling import Sampling
 from fushap_lib.scoring.trees import mixtures
 from tests.fushap_lib.scoring import plain
 
 FEW = {"n_estimators": 6, "random_state": 0}
 LIGHT = {**FEW, "verbose": -1, "n_jobs": 1, "min_child_samples": 2}
+CAT = {**FEW, "verbose": 0, "thread_count": 1, "allow_writing_files": False}
 EXTREME = {**FEW, "n_jobs": 1}
 NATIVE = {
     "histogram": lambda: ensemble.HistGradientBoostingClassifier(max_iter=6, min_samples_leaf=3),
@@ -36,6 +39,8 @@ WITH_GAPS = {
     "lightgbm zero is a gap": lambda: lightgbm.LGBMClassifier(**LIGHT, zero_as_missing=True, sigmoid=0.6),
     "lightgbm forest": lambda: lightgbm.LGBMClassifier(**LIGHT, boosting_type="rf", colsample_bytree=0.7),
     "lightgbm many leaves": lambda: lightgbm.LGBMClassifier(**LIGHT, num_leaves=100),
+    "catboost": lambda: catboost.CatBoostClassifier(**CAT),
+    "catboost gaps last": lambda: catboost.CatBoostClassifier(**CAT, nan_mode="Max", grow_policy="Lossguide"),
     "forest": lambda: ensemble.RandomForestClassifier(**FEW),
     "tree": lambda: tree.DecisionTreeClassifier(random_state=0),
 }
@@ -139,6 +144,31 @@ def test_a_pipeline_with_groups_absent_players_or_another_loss(settings):
     table, y = plain.mixed(400)
     encoder = make_column_transformer((StandardScaler(), ["a", "b"]), remainder=OneHotEncoder())
     check(make_pipeline(encoder, NATIVE["xgboost"]()).fit(table, y > 0), table, y > 0, **settings)
+
+
+def combining(classes, **settings):
+    """A CatBoost model whose splits read statistics of several features, numbers with gaps among them."""
+    table, y = plain.mixed(600)
+    table["sex"] = np.random.default_rng(1).choice(["f", "m"], len(y))
+    labels = pd.qcut(y * np.where(table["sex"] == "f", table["a"], 1), classes, labels=False)
+    table.loc[::9, "a"] = np.nan
+    settings |= CAT | {"n_estimators": 30, "max_ctr_complexity": 4, "cat_features": ["city", "size", "sex"]}
+    model = catboost.CatBoostClassifier(**settings).fit(table, labels)
+    assert adapt(model).forest(np.arange(5)) is None
+    return model, table, labels
+
+
+@pytest.mark.parametrize(("classes", "gaps"), [(2, "Min"), (3, "Max")])
+def test_catboosts_statistics_of_several_features(classes, gaps):
+    check(*combining(classes, nan_mode=gaps), nullable=["a"])
+
+
+def test_a_level_that_catboost_was_not_asked_about_is_scored_by_the_model(monkeypatch):
+    model, table, y = combining(2)
+    table.loc[:139, "city"] = table["city"].mask((table.index >= 40) & (table["city"] == "york"), "ely")
+    scores, _ = score(model, table, y, nullable=["a"])
+    monkeypatch.setattr(mixtures, "_MOST_SPLITS", -1)
+    plain.assert_same(scores, score(model, table, y, nullable=["a"])[0], 1e-12)
 
 
 def test_boosters_stop_where_their_own_predict_does():
