@@ -19,6 +19,11 @@ NHANES_BLOCKS = [
 
 STROKE_OUTCOME = "ID14"
 STROKE_FEATURES = ["AGE", "SEX", "RCONSC", "RSBP", "RDELAY", "STYPE", "RVISINF", "RDEF3"]
+STROKE_BASELINE = [  # twenty that were known at randomisation
+    *("AGE", "SEX", "RCONSC", "RSBP", "RDELAY", "STYPE"),
+    *("RVISINF", "RSLEEP", "RATRIAL", "RCT", "RHEP24", "RASP3"),
+    *(f"RDEF{deficit}" for deficit in range(1, 9)),
+]
 STROKE_BLOCKS = [["RSBP", "RDELAY"], ["STYPE", "RVISINF"], ["RDEF3", "SEX"]]
 
 GUSTO_OUTCOME = "day30"
@@ -56,9 +61,9 @@ def nhanes(folder: Path) -> pd.DataFrame:
 
 
 @cache
-def stroke(folder: Path) -> pd.DataFrame:
+def stroke(folder: Path, features: tuple[str, ...] = tuple(STROKE_FEATURES)) -> pd.DataFrame:
     """The International Stroke Trial: what was known at randomisation, death in 14 days, and the country."""
-    columns = ["COUNTRY", STROKE_OUTCOME, *STROKE_FEATURES]
+    columns = ["COUNTRY", STROKE_OUTCOME, *features]
     table = pd.read_csv(folder / "ist" / "IST.csv", usecols=columns, encoding="latin-1")
     return table.dropna().reset_index(drop=True)
 
@@ -77,3 +82,10 @@ def weather(folder: Path) -> pd.DataFrame:
     columns = ["Location", WEATHER_OUTCOME, "RISK_MM", *WEATHER_FEATURES]
     table = pd.read_csv(folder / "weather" / "weatherAUS.csv.gz", usecols=columns).dropna()
     return table.assign(**{WEATHER_OUTCOME: (table[WEATHER_OUTCOME] == "Yes").astype(int)})
+
+
+@cache
+def covertype(folder: Path) -> pd.DataFrame:
+    """Forest plots in a random order, with 50 numeric features and the class `Cover_Type`."""
+    plots = pd.read_csv(folder / "covertype" / "covtype_first15120.csv").drop(columns="Wilderness")
+    return plots.sample(frac=1, random_state=0)

@@ -16,7 +16,12 @@ from typing import Any
 import joblib
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import GradientBoostingRegressor, RandomForestClassifier, RandomForestRegressor
+from sklearn.ensemble import (
+    GradientBoostingRegressor,
+    HistGradientBoostingClassifier,
+    RandomForestClassifier,
+    RandomForestRegressor,
+)
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 from sklearn.neural_network import MLPRegressor
@@ -124,8 +129,7 @@ def hard_cases(
     for name, depth in (("depth 12", 12), ("fully grown", None)):
         forest = RandomForestRegressor(trees, max_depth=depth, random_state=0)
         yield f"Beijing, forest, {name}", forest, training, datasets.BEIJING_OUTCOME, rows, "squared_error"
-    plots = pd.read_csv(arguments.data / "covertype" / "covtype_first15120.csv").drop(columns="Wilderness")
-    plots = plots.sample(frac=1, random_state=0)
+    plots = datasets.covertype(arguments.data)
     for name, depth, loss in (("depth 4", 4, "squared_error"), ("fully grown", None, "log_loss")):
         forest = RandomForestClassifier(trees, max_depth=depth, random_state=0)
         yield f"Covertype, forest, {name}", forest, plots[ROWS::step], "Cover_Type", plots[:ROWS:step], loss
@@ -163,8 +167,10 @@ def compare_paths(model: Any, rows: pd.DataFrame, settings: dict[str, Any]) -> R
     return {"Chosen": chosen.scoring.path, "CPU seconds": f"{seconds:.2f}", "Other path, CPU seconds": other}
 
 
-def as_rows_grow(arguments: argparse.Namespace) -> Iterator[Record]:
-    for kind in ("linear", "boosting", "function"):
+def as_rows_grow(
+    arguments: argparse.Namespace, kinds: tuple[str, ...] = ("linear", "boosting", "function")
+) -> Iterator[Record]:
+    for kind in kinds:
         for rows in (2000,) if arguments.quick else (100_000, 1_000_000):
             # A process of its own, so that the peak is this run's.
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
@@ -183,16 +189,20 @@ def one_size(kind: str, rows: int) -> Record:
     complete, target = draw(1000), draw(rows)
     y = truth(complete) + rng.normal(size=len(complete))
     learners = {"linear": Ridge(), "boosting": GradientBoostingRegressor(random_state=0)}
+    if kind == "classifier":
+        y, learners[kind] = y > 0, HistGradientBoostingClassifier(max_iter=30, random_state=0)
     model = learners[kind].fit(complete, y) if kind in learners else truth
     complete = complete.assign(y=y)
     fushap_lib.sage_values(model, complete, outcome="y")  # compiles
-    result, seconds = timed(lambda: fushap_lib.estimate(model, complete=complete, target=target, outcome="y"))
+    work = partial(fushap_lib.estimate, model, complete=complete, target=target, outcome="y")
+    (result, seconds), busy = timed(lambda: timed(work), time.process_time)
     return {
         "Model": kind,
         "Path": result.scoring.path,
         "Target rows": f"{rows:,}",
         "Background rows": f"{result.scoring.background_rows:,}",
         "Seconds": f"{seconds:.1f}",
+        "CPU seconds": f"{busy:.1f}",
         "Peak, GB": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f}",
     }
 
@@ -200,9 +210,9 @@ def one_size(kind: str, rows: int) -> Record:
 PARTS = {"peer": beside_the_peer, "choice": beside_the_other_path, "scale": as_rows_grow}
 
 
-def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=PARTS, help="one part instead of all")
+def run(title: str, parts: dict[str, Any], parser: argparse.ArgumentParser, argv: list[str] | None) -> None:
+    """Print each part's table, and keep it among the results."""
+    parser.add_argument("--only", choices=parts, help="one part instead of all")
     parser.add_argument("--quick", action="store_true", help="small models and tables, to see that it runs")
     parser.add_argument("--results", type=Path, default=Path(__file__).parent / "results")
     parser.add_argument("--data", type=Path, default=os.environ.get("FUSHAP_DATA"), help="or FUSHAP_DATA")
@@ -211,10 +221,14 @@ def main(argv: list[str] | None = None) -> None:
         parser.error("give the data folder with --data, or set FUSHAP_DATA")
     # Training and plain enumeration take minutes, and are not what is measured.
     arguments.cache = joblib.Memory(arguments.results / "speed-cache", verbose=0).cache
-    for name in [arguments.only] if arguments.only else PARTS:
-        table = markdown(list(PARTS[name](arguments)))
-        (arguments.results / f"speed-{name}{'-quick' if arguments.quick else ''}.md").write_text(table + "\n")
+    for name in [arguments.only] if arguments.only else parts:
+        table, suffix = markdown(list(parts[name](arguments))), "-quick" if arguments.quick else ""
+        (arguments.results / f"{title}-{name}{suffix}.md").write_text(table + "\n")
         print(table, end="\n\n", flush=True)
+
+
+def main(argv: list[str] | None = None) -> None:
+    run("speed", PARTS, argparse.ArgumentParser(description=__doc__), argv)
 
 
 if __name__ == "__main__":
