@@ -15,11 +15,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks import datasets, designs
-from fushap_lib import sage_values
 from fushap_lib.arrays import FloatArray
+from fushap_lib.options import Options
+from fushap_lib.schema import Schema
+from fushap_lib.scoring import make_scorer
 
 SIZES = (300, 2000, 1200, 700)
-_TRUTH_ROWS = 6000  # of a real site, at most
+_TRUTH_ROWS = 5000  # of a real group at most; where scores are sampled, a smaller one is scored several times
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +54,14 @@ def _truths(model: Any, populations: list[pd.DataFrame], sizes: tuple[int, ...])
     parts = [
         rows.iloc[np.arange(round(times * n)) % len(rows)] for rows, n in zip(populations, sizes, strict=True)
     ]
-    background = pd.concat(parts)
-    return [
-        sage_values(model, rows, outcome="y", background=background).table["value"] for rows in populations
-    ]
+    background = pd.concat(parts).drop(columns="y")
+    schema, rng = Schema(tuple(background)), np.random.default_rng(0)
+    scorer, truths = make_scorer(model, background, schema, Options()), []
+    for rows in populations:
+        y, effort = scorer.encode(rows["y"], "truth"), -(-_TRUTH_ROWS // len(rows))
+        scores = scorer.scores(rows.drop(columns="y"), y, rng, effort=effort)
+        truths.append(pd.Series(scores.mean(axis=0), list(schema.players)))
+    return truths
 
 
 # Simulated sites

@@ -55,9 +55,8 @@ def gaps(data: Path | None) -> dict[str, tuple[Design, str, str]]:
         ),
     }
     if data is not None:
-        beijing, weather = (partial(consortia.real, data, name, "linear") for name in ("Beijing", "Weather"))
+        beijing = partial(consortia.real, data, "Beijing", "linear")
         found["In a population, by the outcome; Beijing"] = (beijing, "labelled", "y")
-        found["In a population, by a feature; weather"] = (weather, "labelled", "Humidity3pm")
     return found
 
 
