@@ -17,7 +17,7 @@ _SURE_Z = 3.8
 # Dropping rows matters once it moves a mean, or half a mean square, by this many standard deviations.
 _MOST_SHIFT = 0.03
 # A site looks faulty this far from the others, and several times further than they lie from each other.
-_MOST_RATIO, _MOST_DISTANCE, _TIMES_FURTHER = 1.6, 2.0, 6
+_MOST_RATIO, _MOST_DISTANCE, _TIMES_FURTHER = 1.6, 3.0, 6
 
 
 def dropping_warning(site: Site, schema: Schema, *, counted: bool) -> Iterator[str]:
@@ -80,15 +80,19 @@ def unit_warnings(sites: Sequence[Site], schema: Schema) -> Iterator[str]:
     ):
         columns = {s: t[name] for s, t in tables.items() if name in t and t[name].dtype == float}
         ends = {s: c.quantile([0.1, 0.5, 0.9]).to_numpy() for s, c in columns.items() if c.nunique() > 10}
-        ends = {site: each for site, each in ends.items() if each[2] > each[0]}
-        scales = {site: (each[1], np.log((each[2] - each[0]) / 2.56)) for site, each in ends.items()}
+        # A column that is mostly zero, such as rain, has no steady scale.
+        scales = {
+            s: (mid, np.log((high - low) / 2.56)) for s, (low, mid, high) in ends.items() if high > mid > low
+        }
         for site, own in scales.items() if len(scales) > 1 else ():
             others = np.array([each for other, each in scales.items() if other != site])
-            typical = np.median(others, axis=0)
-            usual = _TIMES_FURTHER * np.median(np.abs(others - typical), axis=0)
+            (centre, spread), apart = np.median(others, axis=0), np.abs(own - np.median(others, axis=0))
+            usual = _TIMES_FURTHER * np.median(np.abs(others - (centre, spread)), axis=0)
             chance = _SURE_Z * np.sqrt(1 / len(columns[site]) + 1 / max(map(len, columns.values())))
-            least = _MOST_DISTANCE * np.exp(typical[1]), max(np.log(_MOST_RATIO), chance)
-            if (np.abs(own - typical) > np.maximum(least, usual)).any():
+            shifted = apart[0] > max(_MOST_DISTANCE * np.exp(spread), usual[0])
+            # Other units move a median that is far from zero along with the spread.
+            moved = abs(centre) < np.exp(spread) or apart[0] > abs(centre) / 4
+            if shifted or (moved and apart[1] > max(np.log(_MOST_RATIO), chance, usual[1])):
                 found.setdefault(site, []).append(name if name in schema.features else "the outcome")
     for site, names in found.items():
         yield (

@@ -6,7 +6,7 @@ from typing import Any
 from fushap_lib.errors import OptionError
 from fushap_lib.inputs import Tables, infer_schema, name_tables
 from fushap_lib.methods.base import estimator
-from fushap_lib.options import Gaps, Loss, Options, Removal, suggestion
+from fushap_lib.options import Gaps, Loss, Options, Removal, suggestion, untrainable
 from fushap_lib.pipeline import VALIDATE, Step, pipeline
 from fushap_lib.result import Result
 from fushap_lib.schema import Schema
@@ -40,6 +40,7 @@ def estimate(
     align_on: Mapping[str, Sequence[str]] | None = None,
     population: str | Sequence[str] | None = None,
     gaps: Gaps = "drop",
+    trained_on: Sequence[str] = (),
 ) -> Result:
     """The model's global Shapley values of the loss (SAGE) in the target population, with intervals.
 
@@ -54,6 +55,7 @@ def estimate(
             records, and an empty list means no reweighting.
         population: in place of a target, "all" or a list of labelled sites, whose pooled rows it is.
         gaps: "drop" the rows with a gap in a feature, or "use" them.
+        trained_on: the complete sites whose rows the model was trained on. Refits then score those rows.
 
     docs/library.md describes the other options, which the study file shares.
 
@@ -82,6 +84,7 @@ def estimate(
         calibration=calibration,
         population=population,
         gaps=gaps,
+        trained_on=trained_on,
     )
     tables = name_tables(complete=complete, partial=partial, target=target)
     reference = tables[min(name for name, (role, _) in tables.items() if role == "complete")][1]
@@ -96,6 +99,9 @@ def estimate(
     )
     align_on = {} if align_on is None else align_on
     _check_site_names(align_on, options, [name for name, (role, _) in tables.items() if role != "target"])
+    for name in options.trained_on:
+        if tables[name][0] != "complete":
+            raise OptionError(f"'trained_on': {untrainable(name, tables[name][0])}")
     if population is not None and any(role == "target" for role, _ in tables.values()):
         raise OptionError(
             "A target already says whom the answer is about. Give it or 'population', not both."
@@ -144,7 +150,7 @@ def _check_site_names(align_on: Mapping[str, Sequence[str]], options: Options, l
     if not isinstance(align_on, Mapping):
         raise OptionError("'align_on' must be a dict from a site's name to a list of features.")
     listed = () if options.population == "all" else options.population or ()
-    for option, names in (("align_on", align_on), ("population", listed)):
+    for option, names in (("align_on", align_on), ("population", listed), ("trained_on", options.trained_on)):
         if unknown := [name for name in names if name not in labelled]:
             hint = suggestion(unknown[0], labelled)
             raise OptionError(f"'{option}' names '{unknown[0]}', which is no labelled site.{hint}")

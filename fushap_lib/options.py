@@ -36,6 +36,7 @@ class Options:
     calibration: str | None = None
     population: str | Sequence[str] | None = None
     gaps: Gaps = "drop"
+    trained_on: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, list(METHODS))
@@ -44,7 +45,10 @@ class Options:
         if self.population is not None and not (
             isinstance(self.population, str) and self.population == "all"
         ):
-            object.__setattr__(self, "population", _site_names(self.population))
+            object.__setattr__(self, "population", _site_names("population", self.population))
+            if not self.population:
+                raise OptionError("'population' must be 'all', or a list of one or more labelled sites.")
+        object.__setattr__(self, "trained_on", _site_names("trained_on", self.trained_on or ()))
         _check_choice("calibration", self.calibrates, get_args(Calibration))
         if self.loss is not None and not callable(self.loss):
             _check_choice("loss", self.loss, get_args(LossName))
@@ -114,10 +118,18 @@ def suggestion(word: object, known: Collection[str]) -> str:
     return f" Did you mean '{nearest[0]}'?" if nearest else ""
 
 
-def _site_names(names: Any) -> tuple[str, ...]:
-    if not isinstance(names, Iterable) or not (listed := [names] if isinstance(names, str) else list(names)):
-        raise OptionError("'population' must be 'all', or a list of one or more labelled sites' names.")
-    return tuple(sorted(set(map(str, listed))))
+def untrainable(site: str, role: str) -> str:
+    """Why a site that is not complete cannot be in `trained_on`."""
+    return (
+        f"'{site}' is a {role} site, and a model can be refitted only on rows with every feature and the "
+        "outcome. If the model was trained on that site's rows, give fushap other rows of it."
+    )
+
+
+def _site_names(option: str, names: Any) -> tuple[str, ...]:
+    if not isinstance(names, Iterable) or hasattr(names, "columns"):
+        raise OptionError(f"'{option}' must be a list of sites' names. A lone complete table is 'complete'.")
+    return tuple(sorted(set(map(str, [names] if isinstance(names, str) else names))))
 
 
 def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:

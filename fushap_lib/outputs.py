@@ -6,6 +6,7 @@ Fields are tables, labelled arrays, means or plain values, so that the store nee
 from dataclasses import dataclass
 from typing import Annotated, Any
 
+import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import Arrays, ByOutcome, ByPlayer, FloatArray, Slopes, times
@@ -65,12 +66,21 @@ class SplitScores(RowScores):
         return self.a[: len(outcome)] + times(self.b[: len(outcome)], outcome)
 
 
+@dataclass(frozen=True, eq=False)
+class Performance(Arrays):
+    """How good the model is. A point of a class's calibration curve has a `label` and is `predicted`."""
+
+    measures: pd.DataFrame  # measure, label, predicted, value, variance, freedom
+    exposure: Annotated[FloatArray, "measures"]  # to differences between sites
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Preliminary(Scored):
     """The answer before any partial site is fused in, and the complete site's plain mean."""
 
     estimates: Mean
     single_site: Mean
+    performance: Performance = Performance(pd.DataFrame(), np.zeros((0, 1)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,6 +134,7 @@ class Calibration(Arrays):
     coefficients: ByPlayer  # δ, a row for each of those sites
     leave_one_out: ByPlayer  # the values without each of those sites
     by_site: pd.DataFrame  # site, feature, value, std_error, freedom: for the sites of a `population`
+    performance: pd.DataFrame  # the preliminary step's measures, with the allowance in their variance
     spread: float  # κ, as far as the method allows for differences between sites
     gain_freedom: float | None = None  # None: that of the players, on average
     warnings: tuple[str, ...] = ()

@@ -49,7 +49,7 @@ _GAME = ("loss", "classes", "removal", "coalitions", "exact")
 VALIDATE = Step("validate", holds="own")  # has no function: whoever runs the chain supplies the site
 FILL_GAPS = Step("fill_gaps", ("seed",), holds="own")
 DENSITY_RATIO = Step("density_ratio", _METHOD, holds="own", holds_with_population="read")
-ROW_SCORES = Step("row_scores", ("scores_like", "seed", "population", *_GAME), uses_model=True)
+ROW_SCORES = Step("row_scores", ("scores_like", "seed", "population", "trained_on", *_GAME), uses_model=True)
 PRELIMINARY = Step("preliminary", _METHOD, shown=("estimates", "single_site"))
 CONTROL_VARIATES = Step("control_variates", _METHOD, shown=("differences",))
 SCREEN = Step("screen", (*_METHOD, "screen", "level", "permutations"), holds="none")

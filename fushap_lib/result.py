@@ -109,6 +109,8 @@ class Result(SageResult):
         population: the sites that the answer is about.
         by_site: with the option `population`, by site and feature: value, std_error, ci_low, ci_high.
         filled: by site (row) and feature (column), the share of the values that were filled.
+        performance: how good the model is in the population, by measure: value, ci_low, ci_high.
+        calibration_curve: for a classifier, by class: predicted, observed, ci_low, ci_high.
     """
 
     method: str
@@ -122,6 +124,8 @@ class Result(SageResult):
     population: tuple[str, ...] = ()
     by_site: pd.DataFrame = field(default_factory=pd.DataFrame)
     filled: pd.DataFrame = field(default_factory=pd.DataFrame)
+    performance: pd.DataFrame = field(default_factory=pd.DataFrame)
+    calibration_curve: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _heading(self, title: str = "Attributions") -> str:
         return super()._heading(f"{title} (method: {self.method})")

@@ -13,6 +13,7 @@ from fushap_lib.options import Role
 from fushap_lib.schema import Schema
 from fushap_lib.tables import as_frame, as_numbers, name_of, time_kind
 
+_BY_LINE = ("features", "outcome", "clusters", "folds")
 _MOST_CLASSES = 10  # an outcome with no more values is taken for a category where the model is not asked
 
 
@@ -22,6 +23,7 @@ class Site(Arrays):
 
     Attributes:
         versions: which row each line of the tables stands for. Until gaps are filled, a row is one line.
+        folds: while rows are scored, the refit that has not seen each line; −1 if the model has not.
         align_on: None aligns on every recorded feature.
         incomplete: the features and the outcome of the rows that were dropped for a gap in a feature.
         filled: by feature, the number of gaps that were filled.
@@ -33,6 +35,7 @@ class Site(Arrays):
     versions: Versions
     outcome: pd.Series | None = None
     clusters: pd.Series | None = None
+    folds: pd.Series | None = None
     align_on: tuple[str, ...] | None = None
     dropped_rows: int = 0
     incomplete: pd.DataFrame | None = None
@@ -56,12 +59,9 @@ class Site(Arrays):
 
     def take(self, lines: IntArray) -> "Site":
         """These lines, each as a row."""
-        features, outcome, clusters = (
-            None if table is None else table.iloc[lines].reset_index(drop=True)
-            for table in (self.features, self.outcome, self.clusters)
-        )
-        versions = Versions.single(len(lines))
-        return replace(self, features=features, outcome=outcome, clusters=clusters, versions=versions)
+        tables = {name: table for name in _BY_LINE if (table := getattr(self, name)) is not None}
+        taken = {name: table.iloc[lines].reset_index(drop=True) for name, table in tables.items()}
+        return replace(self, **taken, versions=Versions.single(len(lines)))
 
     def part(self, rows: IntArray) -> "Site":
         """These rows, with all their versions."""
@@ -200,6 +200,11 @@ def pool(sites: Iterable[Site]) -> Site:
     if len(ordered) == 1:
         return first
     starts = np.cumsum([0, *(site.rows for site in ordered)])
+    series = {
+        name: pd.concat([getattr(site, name) for site in ordered], ignore_index=True)
+        for name in _BY_LINE[1:]
+        if getattr(first, name) is not None
+    }
     return Site(
         " + ".join(site.name for site in ordered),
         first.role,
@@ -210,10 +215,7 @@ def pool(sites: Iterable[Site]) -> Site:
             ),
             np.concatenate([site.versions.shares for site in ordered]),
         ),
-        outcome=None if first.outcome is None else pd.concat([s.outcome for s in ordered], ignore_index=True),
-        clusters=None
-        if first.clusters is None
-        else pd.concat([s.clusters for s in ordered], ignore_index=True),
+        **series,
         dropped_rows=sum(site.dropped_rows for site in ordered),
     )
 

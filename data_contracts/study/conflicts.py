@@ -7,7 +7,7 @@ from data_contracts.study.fields import parse_comparison
 from data_contracts.study.matching import Value, Vocabulary, as_number, is_gap
 from data_contracts.study.settings import Column, LossFunction, Reading, Site, Study
 from data_contracts.words import fold, listed, suggestion, tidy
-from fushap_lib.options import option_conflicts
+from fushap_lib.options import option_conflicts, untrainable
 
 Conflict = tuple[str, str]  # the place, and the fact with its way out
 
@@ -84,6 +84,11 @@ def _groups(study: Study) -> Iterator[Conflict]:
 
 
 def _population(study: Study) -> Iterator[Conflict]:
+    for name in study.trained_on:
+        if name not in study.sites:
+            yield "trained_on", f"'{name}' is not a site.{suggestion(name, study.sites)}"
+        elif study.sites[name].role != "complete":
+            yield "trained_on", untrainable(name, study.sites[name].role)
     if study.population is not None and (targets := study.sites_with("target")):
         fact = f"the target ({listed(targets, 3)}) already says whom the answer is about."
         yield "population", f"{fact} Take out either the target or 'population'."

@@ -248,6 +248,8 @@ class Study(Settings):
     """Whom the answer is about: all, or some labelled sites. By default the target, else the complete."""
     gaps: Gaps = Options.gaps
     """Whether a row with a gap in a feature is dropped, or counts with the gap filled."""
+    trained_on: Names = ()
+    """The complete sites whose rows the model was trained on. Refits of it then score those rows."""
     groups: dict[Name, fields.SomeNames] = {}
     """Names for sets of features that play as one."""
     loss: Annotated[Annotated[LossFunction, MAPPING] | Annotated[LossName, PLAIN], EITHER] | None = None

@@ -3,7 +3,8 @@ name: heart
 outcome: {name: disease, values: [0, 1]}
 model: {path: model.joblib, trusted: true}  # prepare.py trains it
 population: all  # the answer is about the patients of all four hospitals
-gaps: use        # patients with gaps count too
+gaps: use
+trained_on: [cleveland]        # patients with gaps count too
 
 features:
   age: {min: 18, max: 110}

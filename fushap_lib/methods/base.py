@@ -13,6 +13,7 @@ from fushap_lib.mean import Sample
 from fushap_lib.methods.fusion import Fusion, wald_test
 from fushap_lib.options import Options
 from fushap_lib.outputs import Calibration, ControlVariate, Offer, Preliminary, RowScores
+from fushap_lib.performance import Evaluation, Term
 from fushap_lib.population import population, reference_rows, with_role
 from fushap_lib.result import Result
 from fushap_lib.schema import Schema
@@ -31,6 +32,11 @@ class Batch:
     effort: int
     hidden: tuple[str, ...] = ()
     draw: int = 0
+
+    @property
+    def witnessing(self) -> bool:
+        """Whether the lines only show what filling does, and are not a site's own."""
+        return self.stream != (self.site.name,)
 
     @classmethod
     def of(cls, site: Site) -> "Batch":
@@ -95,6 +101,11 @@ class Estimator:
     def preliminary(self, plain: Preliminary, evidence: Evidence) -> Preliminary:
         """The estimate before fusion. `plain` holds C[w·s]."""
         return plain
+
+    def evaluation(self, preliminary: Preliminary, evidence: Evidence) -> Evaluation:
+        """How to average a function of predictions and outcomes over the population."""
+        predictions = evidence.scores.predictions[: len(evidence.outcome)]
+        return Evaluation([Term(evidence.sample, predictions, evidence.outcome)])
 
     def variate(self, site: Site, sample: Sample, y: ByOutcome, preliminary: Preliminary) -> Offer:
         """A partial site's control variate, for a method that `fuses`."""

@@ -25,10 +25,12 @@ from fushap_lib.methods.corrections import (
     Member,
     Testimony,
     WitnessVariate,
+    exposure_of,
 )
 from fushap_lib.methods.fusion import Fusion
 from fushap_lib.methods.witnesses import Block, Plan, block_of, witness_rows
 from fushap_lib.outputs import COUNTS, ControlVariate, NoVariate, Offer, Preliminary, SplitScores
+from fushap_lib.performance import Evaluation, Influence, Term
 from fushap_lib.population import members, sample_rows, with_role
 from fushap_lib.result import Result
 from fushap_lib.scoring import encode_outcome
@@ -125,7 +127,7 @@ class Consortium(Estimator):
         sites, seed = evidence.sites, self.options.seed
         plan, scores = Plan.of(sites, self.schema, self.options), _Scores.of(self.batches(sites), evidence)
         counted = members(sites, self.options)
-        share = {site.name: site.rows / sum(each.rows for each in counted) for site in counted}
+        share = _shares(counted)
         witness = plan.complete.sample.take(witness_rows(plan.complete, seed))
         complete = with_role(sites, "complete")
         site_of = np.repeat(np.arange(len(complete)), [len(site.features) for site in complete])
@@ -137,10 +139,7 @@ class Consortium(Estimator):
             contrast = scores.contrast(plan.complete, (), block)
             samples = {site.name: witness.weighted(evidence.weights[site.name]) for site in lacking}
             own |= {name: sample.mean(contrast) for name, sample in samples.items()}
-            totals = {name: sample.weights @ sample.versions.shares for name, sample in samples.items()}
-            weighted = witness.weighted(
-                np.sum([s.weights * share[n] / totals[n] for n, s in samples.items()], 0)
-            )
+            weighted = _for_block(witness, lacking, share, evidence)
             like = self._reference(lacking)
             corrections.append(
                 Correction.of(weighted, contrast, site_of, [share[name] for name in samples], like)
@@ -173,6 +172,57 @@ class Consortium(Estimator):
             testimonies=tuple(testimonies),
             complete_units=witness.units,
         )
+
+    def evaluation(self, preliminary: Preliminary, evidence: Evidence) -> Evaluation:
+        """The filled rows, corrected at the complete sites alone."""
+        assert isinstance(preliminary, ConsortiumPreliminary)
+        seed, plan = self.options.seed, Plan.of(evidence.sites, self.schema, self.options)
+        counted, rows = members(evidence.sites, self.options), witness_rows(plan.complete, seed)
+        share, batches, f = _shares(counted), self.batches(evidence.sites), evidence.scores.predictions
+        y, spans = _outcomes(batches, evidence)
+        terms = []
+        if inside := sum(share.get(name, 0) for name in plan.parts):
+            marks = np.concatenate(
+                [np.full(len(s.features), name in share) for name, s in plan.parts.items()]
+            )
+            terms.append(
+                Term(
+                    plan.complete.sample.weighted(1.0 * marks),
+                    f[: len(marks)],
+                    evidence.outcome,
+                    inside,
+                    rows,
+                )
+            )
+        draws: dict[Block, list[slice]] = {}
+        for batch, span in spans.items():
+            if not batch.witnessing and batch.site.role == "partial":
+                terms.append(Term(batch.site.sample, f[span], y[span], share[batch.site.name]))
+            elif batch.witnessing and batch.site.role == "complete":
+                draws.setdefault(batch.hidden, []).append(span)
+        contrasts = []
+        for (block, lacking), correction in zip(plan.lacking.items(), preliminary.corrections, strict=True):
+            sample, size = (
+                _for_block(plan.complete.sample.take(rows), lacking, share, evidence),
+                sum(correction.shares),
+            )
+            factors = [1, *[-1 / len(draws[block])] * len(draws[block])]
+            own = [
+                Term(sample, f[s], y[s], size * k)
+                for s, k in zip(draws[()] + draws[block], factors, strict=True)
+            ]
+            terms += own
+            contrasts.append((own, correction.pooling + np.square(correction.shares).sum() / size**2))
+
+        def exposure(h: Influence) -> FloatArray:
+            columns = [
+                np.sqrt(quirks)
+                * exposure_of(own[0].sample, np.sum([t.factor * h(t.predictions, t.outcome) for t in own], 0))
+                for own, quirks in contrasts
+            ]
+            return np.asarray(np.vstack(columns or [np.zeros((0, 1))]) * np.sqrt(len(columns)))
+
+        return Evaluation(terms, exposure)
 
     def variate(self, site: Site, sample: Sample, y: ByOutcome, preliminary: Preliminary) -> Offer:
         """For each block that the site witnesses, d = P[w·(s_q − s_q∪r)] − C[w_r·(s_q − s_q∪r)]."""
@@ -232,17 +282,11 @@ class _Scores(Arrays):
 
     @classmethod
     def of(cls, batches: list[Batch], evidence: Evidence) -> "_Scores":
-        scores = evidence.scores
-        y = np.vstack([encode_outcome(b.site.outcome, scores.classes, b.site.name) for b in batches])
-        ends = np.cumsum([len(batch.site.features) for batch in batches])
-        spans = {
-            batch: slice(end - len(batch.site.features), end)
-            for batch, end in zip(batches, ends, strict=True)
-        }
-        s, own = scores.at(y), {b.site.name: span for b, span in spans.items() if len(b.stream) == 1}
+        scores, (y, spans) = evidence.scores, _outcomes(batches, evidence)
+        s, own = scores.at(y), {b.site.name: span for b, span in spans.items() if not b.witnessing}
         draws: dict[tuple[str, Block], list[ByPlayer]] = {}
         for batch, span in spans.items():
-            if len(batch.stream) > 1:
+            if batch.witnessing:
                 draws.setdefault((batch.site.name, batch.hidden), []).append(s[span])
         # A row shifts every restricted prediction, which matters as far as the model is off on average.
         offset = (y - scores.predictions)[: max(span.stop for span in own.values())].mean(axis=0)
@@ -255,6 +299,24 @@ class _Scores(Arrays):
 
     def contrast(self, site: Site, before: Block, after: Block) -> ByPlayer:
         return self.hidden[site.name, before] - self.hidden[site.name, after]
+
+
+def _outcomes(batches: list[Batch], evidence: Evidence) -> tuple[ByOutcome, dict[Batch, slice]]:
+    """Those of all the scored lines, and where each batch lies among them."""
+    y = [encode_outcome(batch.site.outcome, evidence.scores.classes, batch.site.name) for batch in batches]
+    ends = np.cumsum([0, *map(len, y)])
+    return np.vstack(y), {batch: slice(*ends[place : place + 2]) for place, batch in enumerate(batches)}
+
+
+def _shares(sites: list[Site]) -> dict[str, float]:
+    return {site.name: site.rows / sum(each.rows for each in sites) for site in sites}
+
+
+def _for_block(witness: Sample, lacking: list[Site], share: dict[str, float], evidence: Evidence) -> Sample:
+    """The complete rows, weighted to all the sites that lack a block."""
+    weights = {site.name: evidence.weights[site.name] for site in lacking}
+    scaled = [w * share[name] / (w @ witness.versions.shares) for name, w in weights.items()]
+    return witness.weighted(np.sum(scaled, axis=0))
 
 
 def _filled_mean(plan: Plan, scores: _Scores, counted: list[Site], seed: int) -> Mean:

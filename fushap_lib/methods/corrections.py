@@ -66,7 +66,9 @@ class Correction(Arrays):
         own, players = own if len(own) > 1 else [], len(mean.value)
         apart = np.reshape([each.value - mean.value for each in own], (-1, players))
         noise = np.reshape([np.diag(each.covariance()) for each in own], (-1, players))
-        return cls(mean, _exposure(sample, contrast), tuple(shares), like, float(parts @ parts), apart, noise)
+        return cls(
+            mean, exposure_of(sample, contrast), tuple(shares), like, float(parts @ parts), apart, noise
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +83,7 @@ class Testimony(Arrays):
 
     @classmethod
     def of(cls, site: str, block: int, at_site: ByPlayer, sample: Sample, contrast: ByPlayer) -> "Testimony":
-        return cls(site, block, at_site, sample.mean(contrast), _exposure(sample, contrast))
+        return cls(site, block, at_site, sample.mean(contrast), exposure_of(sample, contrast))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -221,6 +223,9 @@ class ConsortiumFusion(Fusion):
             tables.append(pd.DataFrame({"site": member.site} | columns))
         return pd.concat(tables, ignore_index=True)
 
+    def allowance(self, exposure: FloatArray) -> FloatArray:
+        return np.asarray(self.spread * np.square(exposure).sum(axis=0) / max(len(exposure), 1))
+
     @cached_property
     def _looks(self) -> float:
         """How many separate comparisons between sites the allowance rests on."""
@@ -228,7 +233,7 @@ class ConsortiumFusion(Fusion):
         return max(sum(counts), 1)
 
 
-def _exposure(sample: Sample, contrast: ByPlayer) -> ByPlayer:
+def exposure_of(sample: Sample, contrast: ByPlayer) -> ByPlayer:
     rows = sample.versions.firsts
     weights = sample.weights[rows] / sample.weights[rows].mean()
     return np.asarray(np.sqrt(weights)[:, None] * (contrast[rows] - sample.average(contrast)))

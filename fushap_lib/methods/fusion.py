@@ -158,6 +158,10 @@ class Fusion:
         freedom = np.inf if units.clusters is None else len(units.values) - 1
         return Answer(mean.value, mean.covariance(), zeros, zeros + freedom)
 
+    def allowance(self, exposure: FloatArray) -> FloatArray:
+        """What differences between sites add to the variance of estimates that take no control variate."""
+        return np.zeros(exposure.shape[1])
+
     def members(self, players: list[str]) -> pd.DataFrame:
         """Each site's own answer, if the population is made of labelled sites."""
         numbers = dict.fromkeys(["value", "std_error", "freedom"], float)

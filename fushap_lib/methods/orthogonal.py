@@ -32,6 +32,7 @@ from fushap_lib.methods.between_sites import (
 from fushap_lib.methods.fusion import Fusion, control_variate, fusion_sentences, with_departure
 from fushap_lib.methods.influence import predict_influence, product_mean, with_influence
 from fushap_lib.outputs import Calibration, ControlVariate, Preliminary, SplitScores
+from fushap_lib.performance import Evaluation, Term
 from fushap_lib.population import population, reference_rows, sample_rows, with_role
 from fushap_lib.result import Result
 from fushap_lib.seeds import generator
@@ -39,7 +40,6 @@ from fushap_lib.site import Site, stack
 
 _PROBES = 5000  # enough rows to tell how alike two functions of the features are
 _NOISE_FACTOR, _NOISE_LEVEL = 1.5, 0.01
-_REFIT_FACTOR, _REFIT_Z = 1.25, 2.5
 _SPLITTING_LOSSES = (None, "squared_error", "log_loss")
 
 
@@ -121,11 +121,10 @@ class Orthogonal(Estimator):
             features = stack([start.complete_features, target.features.iloc[lines]])
 
         probes = sample.versions.firsts[sample_rows(sample.rows, self.options.seed, _PROBES)]
-        probes, rows = probes + len(shared) - sample.lines, complete.versions.firsts
-        warnings = (*start.warnings, *_refit_warning(y[rows], f[rows], m[rows]))
+        probes += len(shared) - sample.lines
         m, b = m[shared], b[shared]
         noise = np.ones((len(probes), 1)) if scores.classes is None else outcome_noise(m[probes], rng)
-        start = replace(start, estimates=estimates, exposure=times(b[probes], noise), warnings=warnings)
+        start = replace(start, estimates=estimates, exposure=times(b[probes], noise))
         if scores.classes is not None:
             at_target = m[-sample.lines :]
             start = replace(start, rates=base_rates(complete, y - m[:n], sample, at_target, at_target))
@@ -159,6 +158,20 @@ class Orthogonal(Estimator):
             estimates=start.complete.mean(residual) + expected,
             influence=residual,
             exposure=np.sqrt(start.complete.weights)[:, None] * residual,
+        )
+
+    def evaluation(self, preliminary: Preliminary, evidence: Evidence) -> Evaluation:
+        """T[h(f, m)] + C[w·(h(f, y) − h(f, m))]."""
+        plain, start = super().evaluation(preliminary, evidence), preliminary
+        if not isinstance(start, OrthogonalPreliminary) or start.pooling.target is None:
+            return plain
+        (complete, target), m, versions = start.spans, start.fitted, population(evidence.sites).versions
+        lines = start.complete.lines + versions.lines(sample_rows(versions.rows, self.options.seed))
+        f = evidence.scores.predictions[np.append(np.arange(start.complete.lines), lines)]
+        terms = [Term(start.target, f[target], m[target]), Term(start.complete, f[complete], m[complete], -1)]
+        f, m = f[start.probes], m[start.probes]
+        return Evaluation(
+            [*plain.terms, *terms], lambda h: (h(f, m + start.noise) - h(f, m - start.noise)) / 2
         )
 
     def variate(self, site: Site, sample: Sample, y: ByOutcome, preliminary: Preliminary) -> ControlVariate:
@@ -309,17 +322,4 @@ def _noise_warning(site: str, ratio: float, p_value: float) -> Iterator[str]:
             f"variance that its features leave unexplained is {ratio:,.2f} times what the complete site "
             "implies. It may be measured differently there, or the features that the site lacks may act "
             "differently."
-        )
-
-
-def _refit_warning(y: ByOutcome, predictions: ByOutcome, fitted: ByOutcome) -> Iterator[str]:
-    before, after = (np.square(y - fit).sum(axis=1) for fit in (predictions, fitted))
-    tiny = 1e-12 * y.var(axis=0).sum() + np.finfo(float).tiny
-    ratio = (before.mean() + tiny) / (after.mean() + tiny)
-    z = (before - after).mean() * np.sqrt(len(y)) / ((before - after).std() + tiny)
-    if ratio > _REFIT_FACTOR and z > _REFIT_Z:
-        yield (
-            "The model predicts much worse at the complete site than a refitted one would: its squared "
-            f"error is {ratio:,.1f} times as large. It may be out of date. The attributions describe the "
-            "model as it is, not what matters for the outcome."
         )

@@ -25,6 +25,8 @@ def calibrate(
     delta = fusion.coefficients(everyone)[:, everyone]
     counted = fusion.by_site([np.array(variate.recorded) for variate in fused])[fusion.players]
     weights = (delta[fusion.players] * counted).sum(axis=0) / counted.sum(axis=0).clip(1)
+    measures, exposure = preliminary.performance.measures, preliminary.performance.exposure
+    allowance = fusion.allowance(exposure) if len(exposure) else 0
     estimates = {
         "feature": list(method.schema.players),
         "value": answer.value,
@@ -40,6 +42,7 @@ def calibrate(
         coefficients=delta.T,
         leave_one_out=fusion.by_site([fusion.values(np.delete(everyone, site)) for site in everyone]).T,
         by_site=fusion.members(list(method.schema.players)),
+        performance=measures.assign(variance=measures["variance"] + allowance),
         spread=fusion.spread,
         gain_freedom=answer.gain_freedom,
         warnings=tuple(method.warnings(preliminary, [*offered.values()], len(fusion.variates))),

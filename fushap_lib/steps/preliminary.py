@@ -1,11 +1,14 @@
 """The answer before any partial site is fused in, and all that fusing will need."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from fushap_lib.diagnosis import refit_warning
 from fushap_lib.methods.base import Estimator, Evidence
 from fushap_lib.outputs import Preliminary, RowScores, Weights
+from fushap_lib.performance import measure
 from fushap_lib.population import with_role
 from fushap_lib.scoring import encode_outcome
 from fushap_lib.site import Site, pool
@@ -33,14 +36,16 @@ def preliminary(
             f"A class of the outcome has fewer than {_LEAST_CLASS_ROWS} rows at the complete site, so the "
             "intervals may be too narrow.",
         )
+    f, classifier = scores.predictions[: len(y)], scores.classes is not None
+    diagnosis = tuple(refit_warning(complete, f, y, method.schema, classifier=classifier))
     plain = Preliminary(
         estimates=complete.sample.mean(w[:, None] * s),
         single_site=complete.sample.mean(s),
         classes=scores.classes,
         scoring=scores.scoring,
         notes=scores.notes,
-        warnings=warnings,
+        warnings=warnings + diagnosis,
     )
-    return method.preliminary(
-        plain, Evidence(sites, complete, complete.sample.weighted(w), y, scores, weights_of)
-    )
+    evidence = Evidence(sites, complete, complete.sample.weighted(w), y, scores, weights_of)
+    result = method.preliminary(plain, evidence)
+    return replace(result, performance=measure(method.evaluation(result, evidence), classifier=classifier))

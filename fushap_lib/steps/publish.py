@@ -4,20 +4,25 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from fushap_lib.arrays import FloatArray
 from fushap_lib.cautions import dropping_warning, unit_warnings
+from fushap_lib.diagnosis import AS_IT_IS, calibration_warning
 from fushap_lib.inference import attribution_table, intervals, simultaneous_table, total_gain
 from fushap_lib.methods.base import Estimator
 from fushap_lib.methods.standing import reviewed
 from fushap_lib.outputs import Calibration, Preliminary, Verdict, Weights
+from fushap_lib.performance import with_intervals
 from fushap_lib.population import TARGET_SAMPLE, members, with_role
 from fushap_lib.result import Result, Scoring
 from fushap_lib.site import Site
 from fushap_lib.threads import one_blas_thread
 
 _LEAST_EFFECTIVE_SHARE = 0.2
-_ENOUGH_ROWS = 50
+_ENDS = ["value", "ci_low", "ci_high"]
+_MOST_LISTED = 8  # sites, in notes that say the same of each
+_ENOUGH_ROWS = 30
 _MOST_IMBALANCE = 0.5  # standard deviations of the target
 _MOST_OUTSIDE = 0.25
 
@@ -35,7 +40,11 @@ def publish(
     players, labels = list(schema.players), pd.Index(schema.labels, name="feature")
     fused, weights_of = calibration.estimates.set_index("feature").loc[labels], {w.site: w for w in weights}
 
-    counted = members(sites, options)
+    counted, measures = members(sites, options), with_intervals(calibration.performance)
+    # A model that a refit would beat is miscalibrated too, which would only repeat that warning.
+    diagnosis = (
+        () if any(AS_IT_IS in text for text in preliminary.warnings) else calibration_warning(measures)
+    )
 
     def square(matrix: FloatArray) -> pd.DataFrame:
         return pd.DataFrame(matrix, players, players).loc[labels, list(labels)]
@@ -62,6 +71,7 @@ def publish(
         scoring=Scoring(**preliminary.scoring),
         warnings=(
             *preliminary.warnings,
+            *diagnosis,
             *_warnings(method, sites, weights_of, verdicts),
             *calibration.warnings,
         ),
@@ -79,8 +89,17 @@ def publish(
         leave_one_out=without[list(labels)],
         population=tuple(site.name for site in counted),
         by_site=_by_site(calibration.by_site, schema.labels),
+        performance=measures[measures["label"] < 0].query("measure != 'offset'").set_index("measure")[_ENDS],
+        calibration_curve=_curve(measures, preliminary.classes),
         filled=_filled(method, sites),
     )
+
+
+def _curve(measures: pd.DataFrame, classes: Sequence[object] | None) -> pd.DataFrame:
+    points = measures[measures["measure"] == "curve"].dropna(subset="value")
+    table = special.expit(points[_ENDS]).rename(columns={"value": "observed"})
+    table.insert(0, "predicted", points["predicted"])
+    return table.set_axis(pd.Index([str((classes or ())[label]) for label in points["label"]], name="class"))
 
 
 def _by_site(answers: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
@@ -203,11 +222,13 @@ def _poor_overlap(site: Weights, least: float, count: str = "") -> str | None:
 
 
 def _notes(method: Estimator, sites: Sequence[Site], calibration: Calibration) -> Iterator[str]:
-    for site in sites:
-        if rows := site.dropped_rows:
-            were = "row with a gap was" if rows == 1 else "rows with gaps were"
-            yield f"{site.name}: {rows:,} {were} dropped."
-        yield from site.notes
+    dropped = {site.name: site.dropped_rows for site in sites if site.dropped_rows}
+    if len(dropped) > _MOST_LISTED:
+        dropped = {f"At {len(dropped)} sites": sum(dropped.values())}
+    for place, rows in dropped.items():
+        one, many = ("no outcome or no feature",) * 2 if method.options.gaps == "use" else ("a gap", "gaps")
+        yield f"{place}: {rows:,} {f'row with {one} was' if rows == 1 else f'rows with {many} were'} dropped."
+    yield from (note for site in sites for note in site.notes)
     if gaps := sum(count for site in sites for count in site.filled.values()):
         cells = sum(site.rows * len(site.features.columns) for site in sites)
         yield f"Gaps were filled, in {gaps / cells:.1%} of the cells that the sites record."

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fushap_lib.arrays import IntArray
+from fushap_lib.arrays import FloatArray, IntArray
+from fushap_lib.diagnosis import seen_warning
 from fushap_lib.methods.base import Batch, Estimator
 from fushap_lib.outputs import ObservedScores, RowScores, SplitScores
 from fushap_lib.population import check_enough_rows, with_role
-from fushap_lib.scoring import Scorer, encode_outcome, make_scorer, progress
+from fushap_lib.refits import Refits, with_folds
+from fushap_lib.scoring import Scorer, make_scorer, progress
 from fushap_lib.seeds import generator
 from fushap_lib.site import Site, pool
 from fushap_lib.threads import one_blas_thread
 
 CHUNK_ROWS = 20_000
+_MOST_TESTED = 10  # complete sites, for whether the model has seen their rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,39 +36,48 @@ class Scoring:
     """The game on the population's background. Every process that prepares it gets the same one."""
 
     method: Estimator
-    scorer: Scorer
+    scorer: Callable[[int], Scorer]  # of the refit without a fold; −1 gives the model's own
     fill: Callable[[Batch], pd.DataFrame]
     chunks: list[Chunk]
+    warnings: tuple[str, ...]
 
     @one_blas_thread()
     def score(self, chunk: Chunk) -> RowScores:
-        batch, scorer, start = chunk.batch, self.scorer, int(chunk.lines[0])
-        site = batch.site.take(chunk.lines)
-        features = self.fill(batch).iloc[chunk.lines].reset_index(drop=True)
+        batch, scorer = chunk.batch, self.scorer(-1)
+        site, features = (
+            batch.site.take(chunk.lines),
+            self.fill(batch).iloc[chunk.lines].reset_index(drop=True),
+        )
         rows = pd.DataFrame({"site": site.name, "role": site.role}, index=features.index)
         if site.clusters is not None:
             rows["cluster"] = site.clusters.array
         # Encoded even where it is not used, so that an unknown label is refused before the long work.
-        outcome = None
-        doubts: tuple[str, ...] = ()
+        outcome, warnings = None, self.warnings if chunk is self.chunks[0] else ()
         if site.outcome is not None:
-            outcome = encode_outcome(batch.site.outcome, scorer.classes, site.name)[chunk.lines]
-            if site.role == "complete" and batch.stream == (site.name,):
-                own = np.diff(batch.site.versions.origin, prepend=-1)[chunk.lines] > 0
-                doubts = scorer.doubts(features[own], outcome[own], site.name) if own.any() else ()
-        common: dict[str, Any] = {
-            "rows": rows,
-            "predictions": scorer.predict(features),
-            "classes": scorer.classes,
-            "scoring": asdict(scorer.info),
-            "notes": tuple(scorer.notes),
-            "warnings": doubts,
-        }
-        rng = generator(self.method.options.seed, "row_scores", *batch.stream, start)
-        if outcome is None or self.method.splits:
-            a, b = scorer.split_scores(features, rng, effort=batch.effort)
-            return SplitScores(**common, a=a, b=b)
-        return ObservedScores(**common, scores=scorer.scores(features, outcome, rng, effort=batch.effort))
+            outcome = scorer.encode(batch.site.outcome, site.name)[chunk.lines]
+            own = np.isin(chunk.lines, batch.site.versions.firsts)
+            if site.role == "complete" and not batch.witnessing and own.any():
+                warnings += scorer.doubts(features[own], outcome[own], site.name)
+
+        rng = generator(self.method.options.seed, "row_scores", *batch.stream, int(chunk.lines[0]))
+        folds = np.full(len(rows), -1) if site.folds is None else site.folds.to_numpy()
+        parts: list[tuple[FloatArray, ...]] = []
+        for fold in np.unique(folds).tolist():
+            each, own = self.scorer(fold), folds == fold
+            table = features if own.all() else features[own]
+            if outcome is None or self.method.splits:
+                parts.append((each.predict(table), *each.split_scores(table, rng, effort=batch.effort)))
+            else:
+                parts.append(
+                    (each.predict(table), each.scores(table, outcome[own], rng, effort=batch.effort))
+                )
+        back = np.argsort(np.argsort(folds, kind="stable"))
+        predictions, *scores = (np.concatenate(arrays)[back] for arrays in zip(*parts, strict=True))
+        common: dict[str, Any] = {"rows": rows, "predictions": predictions, "warnings": warnings}
+        common |= {"classes": scorer.classes, "scoring": asdict(scorer.info), "notes": tuple(scorer.notes)}
+        if len(scores) == 1:
+            return ObservedScores(**common, scores=scores[0])
+        return SplitScores(**common, a=scores[0], b=scores[1])
 
 
 def row_scores(method: Estimator, model: object, sites: Sequence[Site]) -> RowScores:
@@ -85,14 +97,34 @@ def plan_chunks(method: Estimator, sites: Sequence[Site]) -> list[Chunk]:
 
 @one_blas_thread()
 def prepare_scoring(method: Estimator, model: object, sites: Sequence[Site]) -> Scoring:
+    schema, options = method.schema, method.options
+    sites = with_folds(sites, options)
     chunks, unused = plan_chunks(method, sites), method.unused(sites)
     rows, (background, fill) = sum(len(chunk.lines) for chunk in chunks), method.filling(sites)
-    outcome = pool(with_role(sites, "complete")).outcome
-    scorer = make_scorer(
-        model, background, method.schema, method.options, absent=unused, rows=rows, outcome=outcome
+    complete = with_role(sites, "complete")
+    scorer_of = partial(
+        make_scorer,
+        background=background,
+        schema=schema,
+        options=options,
+        absent=unused,
+        rows=rows,
+        outcome=pool(complete).outcome,
     )
+    scorer = scorer_of(model)
     scorer.check_cost(rows)
-    return Scoring(method, scorer, lru_cache(1)(fill), chunks)
+
+    warnings: list[str] = []
+    unseen = sorted(
+        (site for site in complete if site.name not in options.trained_on), key=lambda site: -site.rows
+    )
+    for site in unseen[:_MOST_TESTED] if scorer.info.path != "linear" else ():
+        warnings += seen_warning(scorer.predict, site, scorer.encode(site.outcome, site.name), schema)
+    if options.trained_on:
+        refits = Refits(model, scorer, sites, schema, options.seed)
+        warnings += refits.doubts(options)
+    scorers = cache(lambda fold: scorer if fold < 0 else scorer_of(refits.without(fold)))
+    return Scoring(method, scorers, lru_cache(1)(fill), chunks, tuple(warnings))
 
 
 def join_chunks(chunks: Sequence[RowScores]) -> RowScores:

@@ -65,7 +65,10 @@ def draw_charts(result: Result, outcome: str) -> dict[str, Chart]:
     """Every chart, by the name of its file."""
     table, loss = display.by_value(result.table), result.scoring.loss
     with _own_settings():
-        return ({"by_site": _forest_chart(result)} if len(result.by_site) else {}) | {
+        charts = {"by_site": _forest_chart(result)} if len(result.by_site) else {}
+        if len(result.calibration_curve):
+            charts["calibration"] = _calibration_chart(result.calibration_curve)
+        return charts | {
             "attributions": _interval_chart([table], loss),
             "fusion": _interval_chart([table, result.single_site.reindex(table.index)], loss),
             "missing_blocks": _block_chart(result, outcome),
@@ -183,6 +186,25 @@ def _forest_chart(result: Result) -> Chart:
 
     whole = draw(table.index, sites, width=2 + 1.5 * len(table), letters=24)
     return Chart(whole, panels(4, width=7.6, letters=20), panels(2, width=3.7, letters=13))
+
+
+def _calibration_chart(curve: pd.DataFrame) -> Chart:
+    ax, top = (
+        _axes((2.9, 2.9), 0.65, 0.15, 0.1, 0.55),
+        min(1.05 * curve[["predicted", "ci_high"]].max(axis=None), 1),
+    )
+    ax.plot([0, top], [0, top], color=display.GREY, linewidth=0.8, linestyle="--")
+    for name, points in curve.groupby(level=0, sort=False):
+        own: dict[str, Any] = {"color": display.BLUE} if curve.index.nunique() == 1 else {}
+        (line,) = ax.plot(points["predicted"], points["observed"], **own)
+        ends = points["ci_low"], points["ci_high"]
+        ax.fill_between(points["predicted"], *ends, color=line.get_color(), alpha=0.18, linewidth=0)
+        if not own:
+            end = points["predicted"].iloc[-1], points["observed"].iloc[-1]
+            ax.annotate(display.short_label(name, 14), end, color=line.get_color(), ha="right", va="bottom")
+    ax.set(xlim=(0, top), ylim=(0, top), xlabel="Predicted probability", ylabel="Observed share")
+    ax.spines[["top", "right"]].set_visible(False)
+    return Chart(svg := _svg(ax), [svg], [])
 
 
 def _block_chart(result: Result, outcome: str) -> Chart:

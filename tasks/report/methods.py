@@ -43,6 +43,7 @@ def paragraph(result: Result, manifest: Manifest) -> Methods:
         _data(result, options, len(manifest.excluded)),
         *_gaps(result),
         _scoring(result.scoring, options),
+        *_refits(options),
         *method.sentences(result, _aligned(result, manifest)),
         _intervals(result, manifest.study.get("cluster"), method.quantiles),
         f"The analysis used fushap {manifest.versions.get('fushap', '')}".rstrip()
@@ -95,6 +96,15 @@ def _gaps(result: Result) -> list[str]:
         "Scattered missing values were drawn from cross-fitted regressions on a row’s other values within "
         "its site. To correct for this, the same values were hidden and drawn again in similar rows without "
         "gaps. This assumes that gaps depend only on what was recorded."
+    ]
+
+
+def _refits(options: Options) -> list[str]:
+    if not options.trained_on:
+        return []
+    return [
+        f"The model had been trained on the rows of {', '.join(options.trained_on)}, so each tenth of those "
+        "was scored by a refit of the model on the others."
     ]
 
 

@@ -1,6 +1,8 @@
 """The files of a published run, and what its page's template shows."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from markupsafe import Markup
 
@@ -42,6 +44,7 @@ def write_run_files(directory: Path, result: Result, manifest: Manifest, previou
         number=display.number_format(features),
         features=features,
         shown_rows=PANEL_ROWS,
+        performance=[(row, _own_format(row)) for row in display.records(result.performance, "measure")],
         forest_features=FOREST_FEATURES,
         withheld=[site for site in result.population if result.sites["rows"][site] < SMALLEST_COUNT],
         findings=findings.findings(result),
@@ -72,6 +75,11 @@ def _features(result: Result) -> list[display.Row]:
         {**row, **{name: rows[name][row["feature"]] for name in others}}
         for row in display.records(table, "feature")
     ]
+
+
+def _own_format(row: display.Row) -> Callable[[Any], str]:
+    """Measures have scales of their own."""
+    return display.number_format([{**row, "std_error": (row["ci_high"] - row["ci_low"]) / 4}])
 
 
 def _blocks(result: Result) -> dict[tuple[str, ...], list[str]]:

@@ -36,6 +36,7 @@ def in_force(manifest: Manifest) -> dict[str, object]:
         "population": ", ".join(chosen.population)
         if isinstance(chosen.population, tuple)
         else chosen.population,
+        "trained_on": ", ".join(chosen.trained_on) or None,
         "gaps": chosen.gaps if chosen.gaps != "drop" else None,
         "cluster": manifest.study.get("cluster"),
     }

@@ -32,6 +32,8 @@ def write_tables(directory: Path, result: Result, sites: pd.DataFrame) -> None:
         "leave_one_out": _long(result.leave_one_out, ["site_left_out", "feature", "value"]),
         "balance": _balance(result),
     }
+    if len(result.performance):
+        tables["performance"] = result.performance.reset_index()
     if len(result.by_site):
         by_site = shown_by_site(result).reset_index()
         lacks = [feature in result.missing[site] for site, feature in result.by_site.index]

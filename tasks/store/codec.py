@@ -101,7 +101,12 @@ def _whole(parts: Mapping[str, Any], hint: Any, name: str, players: int) -> Any:
         return TypeAdapter(hint).validate_python(value) if isinstance(value, list | dict) else value
     if hasattr(hint, "__metadata__"):
         rows, columns = value.shape
-        shapes = {"players": [columns], "outcome": [columns], "slopes": [players, columns // max(players, 1)]}
+        shapes = {
+            "players": [columns],
+            "outcome": [columns],
+            "measures": [columns],
+            "slopes": [players, columns // max(players, 1)],
+        }
         return value.to_numpy().reshape(rows, *shapes.get(hint.__metadata__[0], []))
     return value.iloc[:, 0] if pd.Series in get_args(hint) else value
 

@@ -85,3 +85,21 @@ def test_a_run_warns_of_dropped_rows_that_differ(study_folder):
         for warning in study_folder.run().manifest.warnings
         if "differ from the others in x1" in warning
     ]
+
+
+def test_refits_are_cached_with_the_row_scores_and_erased_with_their_site(consortium):
+    consortium.edit(trained_on=["complete"])
+    options = {"partial": ("site1", "site2", "tiny"), "population": "all", "gaps": "use"}
+
+    run = consortium.run(runner=InProcess(spread=True))
+
+    assert_same(run, estimate(consortium, target=None, trained_on=["complete"], **options))
+    assert "scored by a refit" in (run.directory / "report.html").read_text()
+    assert list(pd.read_csv(run.directory / "performance.csv")["measure"]) == [
+        "r2",
+        "rmse",
+        "calibration_slope",
+    ]
+    assert consortium.run().manifest.status == "unchanged"
+    command(consortium.out, "prune", "--site", "complete")
+    assert not list(consortium.out.glob("artifacts/row_scores/*"))

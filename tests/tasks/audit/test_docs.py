@@ -27,6 +27,8 @@ def quoted(cell):
 def documented_name(path, column):
     if path.name in ("table.parquet", "incomplete.parquet", "features.parquet", "complete_features.parquet"):
         return "delivered"
+    if column.startswith("measures"):
+        return "measures"
     return "players" if column in PLAYERS else "outcome" if column == "y" else column
 
 
