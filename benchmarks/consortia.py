@@ -54,7 +54,12 @@ def _truths(model: Any, populations: list[pd.DataFrame], sizes: tuple[int, ...])
     parts = [
         rows.iloc[np.arange(round(times * n)) % len(rows)] for rows, n in zip(populations, sizes, strict=True)
     ]
-    background = pd.concat(parts).drop(columns="y")
+    return values_on(model, populations, pd.concat(parts))
+
+
+def values_on(model: Any, populations: list[pd.DataFrame], background: pd.DataFrame) -> list[pd.Series]:
+    """As `sage_values` gives them, with less care for sampled scores' noise, and one scorer for all."""
+    background = background.drop(columns="y")
     schema, rng = Schema(tuple(background)), np.random.default_rng(0)
     scorer, truths = make_scorer(model, background, schema, Options()), []
     for rows in populations:
@@ -80,10 +85,10 @@ SIMULATED: dict[str, Any] = designs.DESIGNS | {
     "wrong filling": replace(_STALE, features=_bent),
     "wrong weights": _STALE,
 }
-_BLOCKS = [["x1", "x2"], ["x3", "x4"], ["x5", "x6"]]
+BLOCKS = [["x1", "x2"], ["x3", "x4"], ["x5", "x6"]]
 
 
-def _simulated_site(name: str, place: int, rows: int, rng: np.random.Generator) -> pd.DataFrame:
+def simulated_site(name: str, place: int, rows: int, rng: np.random.Generator) -> pd.DataFrame:
     """Sites favour some values of features that all record, so a block behaves alike given the rest."""
     design, latent = SIMULATED[name], rng.multivariate_normal(np.zeros(10), designs.CORRELATION, 4 * rows)
     logs = latent[:, 6:] @ np.roll([0.4, -0.3, 0.2, 0], place)
@@ -96,7 +101,7 @@ def _simulated_site(name: str, place: int, rows: int, rng: np.random.Generator) 
 @cache
 def _simulated_truths(name: str) -> list[pd.Series]:
     rng, design = np.random.default_rng(0), SIMULATED[name]
-    sites = [_simulated_site(name, place, 60_000 if name == "binary" else 500_000, rng) for place in range(4)]
+    sites = [simulated_site(name, place, 60_000 if name == "binary" else 500_000, rng) for place in range(4)]
     if name == "binary":
         return _truths(design.model, sites, SIZES)
     # For an additive model, a row's score is (f_j − mean f_j)(2y − f − mean f), with the population's means.
@@ -114,14 +119,14 @@ def _simulated_truths(name: str) -> list[pd.Series]:
 
 def simulated(name: str, seed: int) -> Draw:
     rng = np.random.default_rng([seed, 7])
-    sites = [_simulated_site(name, place, rows, rng) for place, rows in enumerate(SIZES)]
-    return _consortium(SIMULATED[name].model, sites, _BLOCKS, _simulated_truths(name))
+    sites = [simulated_site(name, place, rows, rng) for place, rows in enumerate(SIZES)]
+    return _consortium(SIMULATED[name].model, sites, BLOCKS, _simulated_truths(name))
 
 
 def many_sites(sites: int, rows: int, seed: int = 0) -> Draw:
     """For timing: the sites' blocks take ten patterns by turns."""
     rng = np.random.default_rng(seed)
-    tables = [_simulated_site("out of date", place, rows, rng) for place in range(sites)]
+    tables = [simulated_site("out of date", place, rows, rng) for place in range(sites)]
     blocks = [[designs.NAMES[place % 10], designs.NAMES[(place + 1) % 10]] for place in range(1, sites)]
     return _consortium(_STALE.model, tables, blocks, [pd.Series(0.0, designs.NAMES)] * sites)
 
@@ -181,8 +186,13 @@ REAL = {
 
 
 @cache
-def _real(folder: Path, name: str, kind: str) -> tuple[Any, list[pd.DataFrame]]:
-    table, training = REAL[name].load(folder)
+def real_table(folder: Path, name: str) -> tuple[pd.DataFrame, pd.Series]:
+    return REAL[name].load(folder)
+
+
+@cache
+def real_model(folder: Path, name: str, kind: str) -> tuple[Any, list[pd.DataFrame]]:
+    table, training = real_table(folder, name)
     rows = table.drop(columns="site")
     x, y = rows[training].drop(columns="y"), rows["y"][training]
     if kind == "linear":
@@ -198,7 +208,7 @@ def _real(folder: Path, name: str, kind: str) -> tuple[Any, list[pd.DataFrame]]:
 
 def real(folder: Path, name: str, kind: str, seed: int) -> Draw:
     """Four real groups in random roles. A site is drawn, with replacement, from its group's whole rows."""
-    (model, groups), rng = _real(folder, name, kind), np.random.default_rng([seed, 8])
+    (model, groups), rng = real_model(folder, name, kind), np.random.default_rng([seed, 8])
     sizes = (REAL[name].complete_rows, *SIZES[1:])
     chosen = [groups[place].sample(frac=1, random_state=rng) for place in rng.permutation(len(groups))[:4]]
     sites = [

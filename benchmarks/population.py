@@ -140,7 +140,7 @@ def main(argv: list[str] | None = None) -> list[runner.Record]:
     found = []
     for table in tables:
         rows = [
-            summary(name.partition(": ")[2], runner.replicate(_file(name), work, 50, arguments))
+            summary(name.partition(": ")[2], runner.replicate(runner.file_name(name), work, 50, arguments))
             for name, work in table.items()
             if arguments.only in name
         ]
@@ -150,10 +150,6 @@ def main(argv: list[str] | None = None) -> list[runner.Record]:
     if arguments.only in "Time":
         print(runner.markdown(timing(arguments.quick)))
     return found
-
-
-def _file(name: str) -> str:
-    return "-".join("".join(filter(str.isalnum, word)) for word in name.lower().split())
 
 
 if __name__ == "__main__":

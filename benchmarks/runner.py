@@ -50,6 +50,10 @@ def replicate(
     return [records[seed] for seed in range(count)]
 
 
+def file_name(name: str) -> str:
+    return "-".join("".join(filter(str.isalnum, word)) for word in name.lower().split())
+
+
 def mean_with_error(values: Iterable[float], digits: int = 3) -> str:
     """A mean over replications and its Monte Carlo standard error."""
     sample = np.array(list(values), dtype=float)
