@@ -89,7 +89,7 @@ def refit_warning(
     ratio = before.mean() / (after.mean() + 1e-12 * y.var(axis=0).sum() + np.finfo(float).tiny)
     lost = (before - after).mean()
     if ratio > _REFIT_FACTOR and _z(before - after) > _REFIT_Z and (rescaled - after).mean() > lost / 4:
-        # Either the features' effects have changed, or the predictions vary in ways that the outcome does not.
+        # Either the features' effects have changed, or much of what the predictions do is noise.
         cause = "It may be out of date" if (before - shifted).mean() > lost / 2 else "It looks overfitted"
         yield (
             "The model predicts much worse at the complete site than a refitted one would: its squared "
