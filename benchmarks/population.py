@@ -32,27 +32,13 @@ def populations(data: Path | None) -> dict[str, Design]:
 def gaps(data: Path | None) -> dict[str, tuple[Design, str, str]]:
     """Each design, where its gaps are, and what they depend on."""
     stale, mixed = (partial(consortia.with_target, name) for name in ("out of date", "categories"))
+    bent = partial(consortia.simulated, "wrong filling")
     found = {
         "In the target, by a feature": (stale, "target", "x2"),
-        "In the target, by a feature; categories": (mixed, "target", "x2"),
-        "In the target, by a feature; heavy tails": (
-            partial(consortia.with_target, "heavy tails"),
-            "target",
-            "x2",
-        ),
+        "In the target, with categories": (mixed, "target", "x2"),
         "At the labelled sites, by a feature": (stale, "labelled", "x7"),
         "At the labelled sites, by the outcome": (stale, "labelled", "y"),
-        "At the labelled sites, by the outcome; categories": (mixed, "labelled", "y"),
-        "In a population, by the outcome; wrong filling": (
-            partial(consortia.simulated, "wrong filling"),
-            "labelled",
-            "y",
-        ),
-        "In a population, by a feature; wrong filling": (
-            partial(consortia.simulated, "wrong filling"),
-            "labelled",
-            "x10",
-        ),
+        "In a population, by a feature; wrong filling": (bent, "labelled", "x10"),
     }
     if data is not None:
         beijing = partial(consortia.real, data, "Beijing", "linear")

@@ -144,16 +144,16 @@ def main(argv: list[str] | None = None) -> list[runner.Record]:
 
     tables: list[list[runner.Record]] = [[], [], []]
     for kind in MODELS:
-        if found := records(f"Alarms: {kind}", partial(alarms, kind, data), 70):
+        if found := records(f"Alarms: {kind}", partial(alarms, kind, data), 56):
             caught, false = pd.DataFrame(found)[["seen", "unseen"]].mean()
             tables[0].append({"Model": kind, "Caught": f"{caught:.0%}", "False alarms": f"{false:.0%}"})
     for population, whom in {None: "a target", "all": "population: all"}.items():
-        for name in [name for name in ("Model II", "Beijing", "Weather") if name in known]:
+        for name in [name for name in ("Model II", "Weather") if name in known]:
             if found := records(
-                f"Correction: {name}, {whom}", partial(correction, known[name], population), 30
+                f"Correction: {name}, {whom}", partial(correction, known[name], population), 25
             ):
                 tables[1].append({"Design": f"{name}, {whom}"} | _corrected(found))
-        for name in ["out of date", "binary", *(consortia.REAL if data else ())]:
+        for name in ["out of date", *(("Beijing", "GUSTO", "Weather") if data else ())]:
             if found := records(
                 f"Performance: {name}, {whom}", partial(performance, data, name, population), 50
             ):

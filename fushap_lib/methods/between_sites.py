@@ -216,6 +216,17 @@ class AllowingFusion(Fusion):
             with_allowance(mean, allowance, 1 / doubt.clip(1e-12)), gain_freedom=gain.freedom.item()
         )
 
+    def allowance(self, exposure: FloatArray) -> FloatArray:
+        spreads, pooling = self.spreads, self.preliminary.pooling
+        base_rate, prediction = (part.exposures[0] for part in _favoured_parts(self.preliminary, [exposure]))
+        along = [np.square(table).mean(axis=0) for table in (base_rate, prediction, exposure)]
+        sizes = [
+            spreads.base_rate.size - spreads.common,
+            spreads.prediction.size - spreads.common,
+            spreads.common,
+        ]
+        return np.asarray((pooling.complete + (pooling.target or 0)) * np.dot(sizes, along).clip(0))
+
 
 def _favoured_parts(preliminary: ExposedPreliminary, exposures: list[FloatArray]) -> tuple[_Part, _Part]:
     """The exposures' coordinates along the base rate, and along what it leaves of the prediction."""

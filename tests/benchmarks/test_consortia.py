@@ -16,7 +16,7 @@ def test_a_simulated_site_s_truth_is_its_mean_score_on_the_common_background():
 
 @pytest.mark.parametrize(
     ("benchmark", "only"),
-    [(population, "Gaps: In the target, by a feature; heavy"), (training, "Alarms: boosting")],
+    [(population, "Gaps: In the target, by a feature"), (training, "Alarms: boosting")],
 )
 def test_it_runs(benchmark, only, tmp_path):
     assert len(benchmark.main(["--quick", "--only", only, "--results", str(tmp_path)])) == 1
