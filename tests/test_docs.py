@@ -60,6 +60,7 @@ def test_the_tutorial_works_as_written(tmp_path, monkeypatch, prefect_api):
             subprocess.run(["sh", "-ec", code], env=environment, check=True)
     manifest = json.loads(max(tmp_path.glob("results/runs/*/manifest.json")).read_text())
     computed = {(step["step"], step["site"]) for step in manifest["steps"] if step["status"] == "computed"}
-    turin = {(step, "turin") for step in ("validate", "density_ratio", "control_variates", "screen")}
-    assert computed == turin | {("calibrate", None), ("publish", None)}
+    per_site = {(step, site) for step, site in computed if step in ("validate", "fill_gaps", "density_ratio")}
+    assert per_site == {("validate", "turin"), ("fill_gaps", "turin"), ("density_ratio", "turin")}
+    assert (manifest["study"]["population"], manifest["study"]["gaps"]) == ("all", "use")
     assert {row["feature"]: row["rank"] for row in manifest["attributions"]} == {"age": 1, "sbp": 2, "sex": 3}
