@@ -136,11 +136,9 @@ def _interval_chart(tables: Sequence[pd.DataFrame], loss: str) -> Chart:
 
 
 def _forest_chart(result: Result) -> Chart:
-    """A column for each leading feature, on its own scale, and a row for each site, the largest first."""
+    """A column for each leading feature, on its own scale, and a row for each site."""
     table, values = display.by_value(result.table)[:FOREST_FEATURES], shown_by_site(result)
-    sites = list(
-        result.sites["rows"][list(result.population)].sort_values(ascending=False, kind="stable").index
-    )
+    sites = list(result.population)
 
     def draw(features: pd.Index, rows: list[str], *, width: float, letters: int) -> str:
         names = [display.short_label(site, letters) for site in rows]
