@@ -150,7 +150,7 @@ def main(argv: list[str] | None = None) -> list[runner.Record]:
     for population, whom in {None: "a target", "all": "population: all"}.items():
         for name in [name for name in ("Model II", "Weather") if name in known]:
             if found := records(
-                f"Correction: {name}, {whom}", partial(correction, known[name], population), 25
+                f"Correction: {name}, {whom}", partial(correction, known[name], population), 20
             ):
                 tables[1].append({"Design": f"{name}, {whom}"} | _corrected(found))
         for name in ["out of date", *(("Beijing", "GUSTO", "Weather") if data else ())]:

@@ -41,6 +41,7 @@ class RowScores(Scored):
 
     rows: pd.DataFrame  # site, role and, if there are any, cluster
     predictions: ByOutcome
+    refits: ByPlayer  # with `trained_on`, each refit's values on some common rows
 
     def at(self, outcome: ByOutcome) -> ByPlayer:
         """The scores of the first rows, whose outcomes these are."""

@@ -4,7 +4,7 @@ A fold's clone scores that fold. The model itself scores every row that it has n
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 from joblib import parallel_config
 
-from fushap_lib.arrays import FloatArray, IntArray
+from fushap_lib.arrays import ByPlayer, FloatArray, IntArray
 from fushap_lib.errors import ModelError, OptionError
+from fushap_lib.mean import Errors, Mean
 from fushap_lib.options import Options
-from fushap_lib.population import with_role
+from fushap_lib.population import sample_rows, with_role
 from fushap_lib.schema import Schema
 from fushap_lib.scoring import Scorer
 from fushap_lib.scoring.model import Model
@@ -23,6 +24,7 @@ from fushap_lib.seeds import generator
 from fushap_lib.site import Site, level_codes, pool
 
 FOLDS = 10
+_COMMON_ROWS = 400
 _MOST_RATIO = 1.5  # of the squared errors, on the training rows, of a clone and of the model
 _INSTEAD = (
     "Pass the scikit-learn estimator itself, with everything that prepares its rows in a Pipeline. Or train "
@@ -101,6 +103,28 @@ class Refits:
                 f"'trained_on' refits the model, which raised {type(error).__name__}. It may need more than "
                 f"rows and outcomes, such as a validation set. {_INSTEAD}"
             ) from error
+
+
+def values_by_refit(scorers: Callable[[int], Scorer], background: pd.DataFrame, options: Options) -> ByPlayer:
+    """How far the refits differ among themselves shows how far they may all differ from the model.
+
+    They score the same rows with the same draws, and the model's predictions stand in for the outcomes.
+    """
+    rows = background.iloc[sample_rows(len(background), options.seed, _COMMON_ROWS)]
+    values = np.empty((FOLDS if options.trained_on else 0, scorers(-1).players))
+    for fold in range(len(values)):
+        rng = generator(options.seed, "values by refit")
+        values[fold] = scorers(fold).scores(rows, scorers(-1).predict(rows), rng).mean(axis=0)
+    return values
+
+
+def with_refits(estimate: Mean, values: ByPlayer) -> Mean:
+    """The estimate, with the refits' variance added to its own. Each counts as a cluster."""
+    if not len(values):
+        return estimate
+    names = None if estimate.units().clusters is None else pd.Series([f"refit {k}" for k in range(FOLDS)])
+    errors = Errors((values - values.mean(axis=0)) / np.sqrt(FOLDS - 1), names)
+    return estimate + Mean(np.zeros(values.shape[1]), {"refits": errors})
 
 
 def _class_of(y: FloatArray) -> IntArray:

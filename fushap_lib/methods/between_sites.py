@@ -225,7 +225,9 @@ class AllowingFusion(Fusion):
             spreads.prediction.size - spreads.common,
             spreads.common,
         ]
-        return np.asarray((pooling.complete + (pooling.target or 0)) * np.dot(sizes, along).clip(0))
+        return np.asarray(
+            (pooling.complete + (pooling.target or 0)) * (np.array(sizes) @ np.array(along)).clip(0)
+        )
 
 
 def _favoured_parts(preliminary: ExposedPreliminary, exposures: list[FloatArray]) -> tuple[_Part, _Part]:

@@ -17,13 +17,13 @@ from fushap_lib.scoring import pipelines
 from fushap_lib.scoring.checks import agree, check_row_by_row
 from fushap_lib.scoring.coalitions import PAPER_DRAWS, Coalitions, Enumeration
 from fushap_lib.scoring.columns import Columns
+from fushap_lib.scoring.ensembles.forest import Forest
 from fushap_lib.scoring.game import Game, Marginal, Removal
 from fushap_lib.scoring.linear import Linear, linear_predictions
 from fushap_lib.scoring.losses import SquaredError, make_loss
 from fushap_lib.scoring.model import Model
 from fushap_lib.scoring.sampling import DRAWS, Mixtures, Sampling
 from fushap_lib.scoring.scorer import Price, Scorer
-from fushap_lib.scoring.trees.forest import Forest
 from fushap_lib.scoring.work import Path
 from fushap_lib.seeds import generator
 

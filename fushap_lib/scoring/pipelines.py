@@ -9,9 +9,9 @@ import pandas as pd
 
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.scoring.columns import Columns
+from fushap_lib.scoring.ensembles.forest import Forest
 from fushap_lib.scoring.libraries.base import Adapter
 from fushap_lib.scoring.model import Model
-from fushap_lib.scoring.trees.forest import Forest
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from fushap_lib.methods.base import Estimator, Evidence
 from fushap_lib.outputs import Preliminary, RowScores, Weights
 from fushap_lib.performance import measure
 from fushap_lib.population import with_role
+from fushap_lib.refits import with_refits
 from fushap_lib.scoring import encode_outcome
 from fushap_lib.site import Site, pool
 from fushap_lib.threads import one_blas_thread
@@ -48,4 +49,5 @@ def preliminary(
     )
     evidence = Evidence(sites, complete, complete.sample.weighted(w), y, scores, weights_of)
     result = method.preliminary(plain, evidence)
-    return replace(result, performance=measure(method.evaluation(result, evidence), classifier=classifier))
+    performance = measure(method.evaluation(result, evidence), classifier=classifier)
+    return replace(result, estimates=with_refits(result.estimates, scores.refits), performance=performance)

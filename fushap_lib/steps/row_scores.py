@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fushap_lib.arrays import FloatArray, IntArray
+from fushap_lib.arrays import ByPlayer, FloatArray, IntArray
 from fushap_lib.diagnosis import seen_warning
 from fushap_lib.methods.base import Batch, Estimator
 from fushap_lib.outputs import ObservedScores, RowScores, SplitScores
 from fushap_lib.population import check_enough_rows, with_role
-from fushap_lib.refits import Refits, with_folds
+from fushap_lib.refits import Refits, values_by_refit, with_folds
 from fushap_lib.scoring import Scorer, make_scorer, progress
 from fushap_lib.seeds import generator
 from fushap_lib.site import Site, pool
@@ -39,7 +39,9 @@ class Scoring:
     scorer: Callable[[int], Scorer]  # of the refit without a fold; −1 gives the model's own
     fill: Callable[[Batch], pd.DataFrame]
     chunks: list[Chunk]
+    # What is said of the model as a whole goes with the first chunk.
     warnings: tuple[str, ...]
+    refits: Callable[[], ByPlayer]
 
     @one_blas_thread()
     def score(self, chunk: Chunk) -> RowScores:
@@ -74,6 +76,7 @@ class Scoring:
         back = np.argsort(np.argsort(folds, kind="stable"))
         predictions, *scores = (np.concatenate(arrays)[back] for arrays in zip(*parts, strict=True))
         common: dict[str, Any] = {"rows": rows, "predictions": predictions, "warnings": warnings}
+        common["refits"] = self.refits() if chunk is self.chunks[0] else np.empty((0, scorer.players))
         common |= {"classes": scorer.classes, "scoring": asdict(scorer.info), "notes": tuple(scorer.notes)}
         if len(scores) == 1:
             return ObservedScores(**common, scores=scores[0])
@@ -124,7 +127,8 @@ def prepare_scoring(method: Estimator, model: object, sites: Sequence[Site]) -> 
         refits = Refits(model, scorer, sites, schema, options.seed)
         warnings += refits.doubts(options)
     scorers = cache(lambda fold: scorer if fold < 0 else scorer_of(refits.without(fold)))
-    return Scoring(method, scorers, lru_cache(1)(fill), chunks, tuple(warnings))
+    spread = partial(values_by_refit, scorers, background, options)
+    return Scoring(method, scorers, lru_cache(1)(fill), chunks, tuple(warnings), spread)
 
 
 def join_chunks(chunks: Sequence[RowScores]) -> RowScores:

@@ -11,6 +11,7 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from fushap_lib import DataError, estimate
 from fushap_lib.learners.folds import Folds
+from fushap_lib.mean import Sample
 from fushap_lib.seeds import generator
 
 FEATURES = ["a", "b", "c", "d"]
@@ -159,7 +160,10 @@ def control_variate(name, influence, w):
         learner = RidgeCV(np.logspace(-3, 3, 20), alpha_per_target=True)
         return learner.fit(own[rows], influence[rows], sample_weight=w[rows])
 
-    folds, held_out = Folds(len(w), None, generator(0, "control_variates", name)).training, influence.copy()
+    folds, held_out = (
+        Folds(Sample.of("complete", len(w)), generator(0, "control_variates", name)).training,
+        influence.copy(),
+    )
     for fold in range(5):
         held_out[folds == fold] = ridge(folds != fold).predict(own[folds == fold])
     refit = ridge(slice(None))

@@ -11,8 +11,8 @@ from scipy import sparse
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.columns import Levels
+from fushap_lib.scoring.ensembles.forest import Forest
 from fushap_lib.scoring.outputs import Scale
-from fushap_lib.scoring.trees.forest import Forest
 
 Sample = Mapping[str, pd.Series]  # by feature, values that it has in the study
 

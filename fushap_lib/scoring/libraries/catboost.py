@@ -16,10 +16,10 @@ import pandas as pd
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.columns import Levels
+from fushap_lib.scoring.ensembles import diagrams, links
+from fushap_lib.scoring.ensembles.forest import Forest, Tree
 from fushap_lib.scoring.libraries.base import Adapter, Sample, placeholders, single
 from fushap_lib.scoring.outputs import Scale
-from fushap_lib.scoring.trees import diagrams, links
-from fushap_lib.scoring.trees.forest import Forest, Tree
 
 _COUNTS = ("Poisson", "Tweedie")
 _RANKS = ("PairLogit", "YetiRank", "LambdaMart", "Stochastic", "QuerySoftMax", "QueryRMSE", "GroupQuantile")

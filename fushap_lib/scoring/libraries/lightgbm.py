@@ -12,11 +12,11 @@ import pandas as pd
 from fushap_lib.arrays import IntArray
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.columns import Levels
+from fushap_lib.scoring.ensembles import links
+from fushap_lib.scoring.ensembles.forest import Forest, Tree
 from fushap_lib.scoring.labels import as_number, positions
 from fushap_lib.scoring.libraries.base import Adapter, Sample, coded, fitted, placeholders
 from fushap_lib.scoring.outputs import OFFSET_WAY_OUT, Scale
-from fushap_lib.scoring.trees import links
-from fushap_lib.scoring.trees.forest import Forest, Tree
 
 _SUMS = ("regression", "regression_l1", "huber", "fair", "quantile", "mape", "custom")
 _LINKS: dict[str, links.Link | None] = {

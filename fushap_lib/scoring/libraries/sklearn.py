@@ -15,11 +15,11 @@ from scipy import special
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import ModelError, UntrustedModelError
 from fushap_lib.scoring.columns import Levels
+from fushap_lib.scoring.ensembles import links
+from fushap_lib.scoring.ensembles.forest import Forest, Tree
 from fushap_lib.scoring.libraries import adapt
 from fushap_lib.scoring.libraries.base import Adapter, Sample, placeholders, single
 from fushap_lib.scoring.outputs import Scale
-from fushap_lib.scoring.trees import links
-from fushap_lib.scoring.trees.forest import Forest, Tree
 from fushap_lib.scoring.work import spans
 
 _ONE_TO_ONE = ("Binarizer", "OrdinalEncoder", "PowerTransformer", "QuantileTransformer")  # and the scalers

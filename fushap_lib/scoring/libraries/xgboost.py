@@ -15,11 +15,11 @@ from scipy import special
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.columns import Levels
+from fushap_lib.scoring.ensembles import links
+from fushap_lib.scoring.ensembles.forest import Forest, Tree
 from fushap_lib.scoring.labels import as_number, plain
 from fushap_lib.scoring.libraries.base import Adapter, Sample, coded, fitted, placeholders, single
 from fushap_lib.scoring.outputs import Scale
-from fushap_lib.scoring.trees import links
-from fushap_lib.scoring.trees.forest import Forest, Tree
 
 _VERSION = re.compile(rb'"version":\s*\[\s*(\d+),\s*(\d+)|version\[#L.{8}i(.)i(.)', re.DOTALL)
 _SUMS = ("squarederror", "squaredlogerror", "absoluteerror", "pseudohubererror", "quantileerror")

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.scoring.compiling import compiled
-from fushap_lib.scoring.trees.forest import Nodes
+from fushap_lib.scoring.ensembles.forest import Nodes
 from fushap_lib.scoring.trees.splits import write_turns
 
 _BARRED = 30  # the bit for the conditions of players who are always absent

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from fushap_lib.arrays import BoolArray, FloatArray, IntArray
 from fushap_lib.scoring.compiling import compiled
+from fushap_lib.scoring.ensembles.forest import Forest, Nodes
 from fushap_lib.scoring.trees import splits
-from fushap_lib.scoring.trees.forest import Forest, Nodes
 from fushap_lib.scoring.trees.kernels import Leaves
 from fushap_lib.scoring.trees.lanes import (
     LANES,

@@ -12,9 +12,9 @@ import pandas as pd
 
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.scoring.checks import agree
+from fushap_lib.scoring.ensembles.forest import Forest
 from fushap_lib.scoring.trees import splits
 from fushap_lib.scoring.trees.descent import Descent
-from fushap_lib.scoring.trees.forest import Forest
 from fushap_lib.scoring.trees.kernels import Leaves, find_leaves
 from fushap_lib.scoring.trees.leaf_sets import LeafSets, limb_bits
 from fushap_lib.scoring.work import spans

@@ -9,10 +9,10 @@ import pandas as pd
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.scoring.checks import confirm
 from fushap_lib.scoring.coalitions import shapley_values
+from fushap_lib.scoring.ensembles.forest import Forest
 from fushap_lib.scoring.losses import Loss, SquaredError
 from fushap_lib.scoring.model import Model
 from fushap_lib.scoring.trees import kernels, splits
-from fushap_lib.scoring.trees.forest import Forest
 from fushap_lib.scoring.work import Request, cores, each, spans
 
 _MOST_ENTRIES = 2**26  # in all leaves' tables, at 8 bytes each

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fushap_lib.arrays import BoolArray, FloatArray, IntArray
 from fushap_lib.scoring.compiling import compiled
-from fushap_lib.scoring.trees.forest import Forest, Nodes
+from fushap_lib.scoring.ensembles.forest import Forest, Nodes
 
 _NEAR_ZERO = float(np.float32(1e-35))  # LightGBM's
 

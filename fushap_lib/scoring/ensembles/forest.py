@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fushap_lib.arrays import BoolArray, FloatArray, IntArray
-from fushap_lib.scoring.trees.links import Link
+from fushap_lib.scoring.ensembles.links import Link
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fushap_lib.arrays import BoolArray, FloatArray, IntArray
-from fushap_lib.scoring.trees.forest import Tree
+from fushap_lib.scoring.ensembles.forest import Tree
 
 Test = tuple[int, float, bool]  # a line, a threshold, and whether a gap goes left
 # A diagram has a row for each fork, the first one first: its test, and then its left and right child.
