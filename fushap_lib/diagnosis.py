@@ -1,11 +1,12 @@
 """What is wrong with the model, if anything: it has seen the rows, or is out of date, overfitted or off."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import ByOutcome, FloatArray
+from fushap_lib.errors import ModelError
 from fushap_lib.learners.basis import Basis
 from fushap_lib.learners.folds import Folds
 from fushap_lib.learners.outcome import corrected_predictions
@@ -25,17 +26,25 @@ AS_IT_IS = "The attributions describe the model as it is, not what matters for t
 
 
 def seen_warning(
-    predict: Callable[[pd.DataFrame], ByOutcome], site: Site, y: ByOutcome, schema: Schema
+    predict: Callable[[pd.DataFrame], ByOutcome],
+    site: Site,
+    y: ByOutcome,
+    schema: Schema,
+    coded: Collection[str] = (),
 ) -> Iterator[str]:
     """A model that was trained on a row has a bump there, towards the row's outcome.
 
     A bump is the prediction less its mean over the row's surroundings. At unseen rows bumps are noise, and
     go against the residual. The residual's covariance with the prediction itself would not do: it is as
-    large for a forest that merely underfits.
+    large for a forest that merely underfits. Numbers that the model takes as `coded` levels have no surroundings.
     """
     lines = site.versions.firsts[sample_rows(site.rows, 0, _MOST_ROWS)]
     rows, y, rng = site.features.iloc[lines].reset_index(drop=True), y[lines], generator(0, "surroundings")
-    numbers = [name for name in sorted(rows) if name not in schema.categories and rows[name].nunique() > 10]
+    numbers = [
+        name
+        for name in sorted(rows)
+        if name not in (*schema.categories, *coded) and rows[name].nunique() > 10
+    ]
     moments = Basis(rows, rows.columns, schema).moments(rows)
     if len(rows) < max(_LEAST_ROWS, 2 * moments.shape[1]):
         return
@@ -50,7 +59,10 @@ def seen_warning(
             return np.asarray(predict(table).reshape(-1, *f.shape).mean(axis=0))
 
         # Going twice as far shows four times the curvature, so this cancels a smooth model's.
-        near, far = around(1), around(2)
+        try:
+            near, far = around(1), around(2)
+        except ModelError:  # it takes only the values that occur, which is all that scoring asks of it
+            return
         bumps, known = (f - near) - (f - far) / 4, [*known, near, near**2]
     design = np.hstack(known)
     bumps, missed = (values - design @ np.linalg.lstsq(design, values)[0] for values in (bumps, y - f))

@@ -1,5 +1,6 @@
 """Any model behind one call, with the columns that it needs and checks on what it returns."""
 
+import inspect
 import threading
 import traceback
 from collections.abc import Callable, Sequence
@@ -188,7 +189,7 @@ def inputs_of(adapter: Adapter, features: Sequence[str]) -> tuple[str, ...]:
                 f"{quoted(features)}. It was fitted without names, so 'features' must be exactly its "
                 "columns, in their training order."
             )
-        return tuple(features)
+        return _in_owner_s_order(adapter.model, features)
     unread = adapter.unread()
     if lacking := [name for name in own if name not in features and name not in unread]:
         spare = [name for name in features if name not in own]
@@ -197,3 +198,11 @@ def inputs_of(adapter: Adapter, features: Sequence[str]) -> tuple[str, ...]:
             f"Add them to 'features'.{suggestion(lacking[0], spare)}"
         )
     return tuple(name for name in own if name in features)
+
+
+def _in_owner_s_order(function: Any, features: Sequence[str]) -> tuple[str, ...]:
+    """A bound method, such as `result.predict`, may read by position the columns that its owner names."""
+    owner = adapt(function.__self__) if inspect.ismethod(function) else None
+    own = (owner.names(features) if owner and owner.kind else None) or ()
+    ordered = (name for name in own if name in features)
+    return tuple(next(ordered) if name in own else name for name in features)

@@ -122,7 +122,8 @@ def prepare_scoring(method: Estimator, model: object, sites: Sequence[Site]) -> 
         (site for site in complete if site.name not in options.trained_on), key=lambda site: -site.rows
     )
     for site in unseen[:_MOST_TESTED] if scorer.info.path != "linear" else ():
-        warnings += seen_warning(scorer.predict, site, scorer.encode(site.outcome, site.name), schema)
+        y = scorer.encode(site.outcome, site.name)
+        warnings += seen_warning(scorer.predict, site, y, schema, scorer.model.columns.levels)
     if options.trained_on:
         refits = Refits(model, scorer, sites, schema, options.seed)
         warnings += refits.doubts(options)

@@ -50,6 +50,12 @@ def test_a_smooth_model_with_too_little_curvature_is_not_taken_for_it():
     )
 
 
+def test_a_model_that_takes_only_the_values_that_occur_is_still_scored():
+    rows = SITES["complete"].round(1)
+    effects = {value: value**2 for value in rows["a"]}
+    assert not suspicious(run({"complete": rows}, lambda x: np.array([effects[value] for value in x["a"]])))
+
+
 @pytest.mark.parametrize("population", [None, "all"])
 def test_trained_on_gives_the_values_of_the_user_s_model_on_fresh_rows(population):
     model, rng = (

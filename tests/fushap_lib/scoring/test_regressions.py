@@ -205,3 +205,10 @@ def test_coefficients_that_may_mean_something_else_are_refused(rows, message):
 def test_odds_ratios_are_not_taken_for_coefficients():
     with pytest.raises(ModelError, match=r"model\.csv: it holds ratios"):
         predictions("variable,Odds ratio\nage,1.5", "logit")
+
+
+def test_a_bound_predict_gets_its_columns_in_the_order_of_training():
+    model = sm.OLS(SCORE, NUMBERS).fit()
+    result = values(model.predict, NUMBERS.iloc[:, ::-1], SCORE)
+    right = expected(lambda rows: model.predict(rows[list(NUMBERS)]), NUMBERS, SCORE)
+    assert_right(result, right[result.table.index])
