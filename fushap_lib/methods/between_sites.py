@@ -146,13 +146,10 @@ class AllowingFusion(Fusion):
         return self.spreads.common
 
     def system(self, kept: IntArray) -> FloatArray:
+        """δ relies on the players' κ alone. The other two rest on few looks, and would make it noisy."""
         counted = np.union1d(kept, self.left_out)
         spreads = self.spreads if len(counted) == len(self.variates) else self._spreads(counted)
-        rest = self.whole.units - self.base_rate.units - self.prediction.units
-        between = (
-            spreads.base_rate.size * self.base_rate.units + spreads.prediction.size * self.prediction.units
-        )
-        between += np.reshape(spreads.players.size, (-1, 1, 1)) * rest
+        between = np.reshape(spreads.players.size, (-1, 1, 1)) * self.whole.units
         return self._sampling(kept) + self.block(between, kept)
 
     def _sampling(self, kept: IntArray) -> FloatArray:

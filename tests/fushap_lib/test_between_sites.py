@@ -47,6 +47,16 @@ def test_sites_that_differ_in_one_effect_are_used_and_widen_that_feature_most():
     assert widening["b"] > 2 * widening[["a", "c"]].max()
 
 
+def test_sites_that_differ_are_weighted_down():
+    changes = np.array([[0.1, -0.1, 0.1], [-0.1, 0.1, 0.1], [0.1, 0.1, -0.1]])
+    weights = []
+    for size in (0, 1):
+        sites = apart(size * changes, rows=10_000)
+        weights.append(run(sites | {"complete": sites["complete"][:1000]}).sites["weight"].sum())
+    # Alike, the partial sites have 30 of 31 rows. Far apart, they are three of four sites.
+    np.testing.assert_allclose(weights, [30 / 31, 3 / 4], atol=0.05)
+
+
 def test_a_slight_difference_is_used_however_sure():
     site = run(apart([[0, 0.06, 0], [0, 0, 0]], rows=20_000)).sites.loc["site0"]
     assert site["p_value"] < 0.001
