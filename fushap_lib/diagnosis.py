@@ -36,7 +36,9 @@ def seen_warning(
 
     A bump is the prediction less its mean over the row's surroundings. At unseen rows bumps are noise, and
     go against the residual. The residual's covariance with the prediction itself would not do: it is as
-    large for a forest that merely underfits. Numbers that the model takes as `coded` levels have no surroundings.
+    large for a forest that merely underfits.
+
+    Numbers that the model takes as `coded` levels have no surroundings.
     """
     lines = site.versions.firsts[sample_rows(site.rows, 0, _MOST_ROWS)]
     rows, y, rng = site.features.iloc[lines].reset_index(drop=True), y[lines], generator(0, "surroundings")
