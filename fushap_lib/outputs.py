@@ -71,7 +71,7 @@ class SplitScores(RowScores):
 class Performance(Arrays):
     """How good the model is. A point of a class's calibration curve has a `label` and is `predicted`."""
 
-    measures: pd.DataFrame  # measure, label, predicted, value, variance, freedom
+    measures: pd.DataFrame  # measure, label, predicted, value, variance, freedom, by_noise
     exposure: Annotated[FloatArray, "measures"]  # to differences between sites
 
 

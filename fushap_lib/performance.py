@@ -66,7 +66,7 @@ def _table(values: dict[str, Any]) -> pd.DataFrame:
 
 
 def _regression(f: FloatArray, y: FloatArray, w: FloatArray) -> tuple[pd.DataFrame, Influence]:
-    """The offset is in standard deviations of the outcome."""
+    """The offset is in standard deviations of the outcome. `by_noise` is the slope in the outcome's noise."""
     f_mean, y_mean = w @ f, w @ y
     error, spread = np.maximum(w @ (y - f) ** 2, 0), w @ (y - y_mean) ** 2
     f_spread = w @ (f - f_mean) ** 2 if np.ptp(f) else np.nan
@@ -84,7 +84,9 @@ def _regression(f: FloatArray, y: FloatArray, w: FloatArray) -> tuple[pd.DataFra
         )
 
     values = {"r2": 1 - error / spread, "rmse": np.sqrt(error), "calibration_slope": slope}
-    return _table(values | {"offset": (y_mean - f_mean) / np.sqrt(spread)}), influence
+    by_noise = [(error / spread - 1) / spread, 1 / (2 * np.sqrt(error)), 0, 0]
+    table = _table(values | {"offset": (y_mean - f_mean) / np.sqrt(spread)})
+    return table.assign(by_noise=np.nan_to_num(by_noise, posinf=0, neginf=0)), influence
 
 
 def _classifier(f: ByOutcome, y: ByOutcome, w: FloatArray) -> tuple[pd.DataFrame, Influence]:
@@ -104,7 +106,8 @@ def _classifier(f: ByOutcome, y: ByOutcome, w: FloatArray) -> tuple[pd.DataFrame
         return np.hstack([factors * sum(part[:, :4] for part in parts), *(part[:, 4:] for part in parts)])
 
     own = [table[4:].assign(label=label) for label, table in zip(labels, tables, strict=True)]
-    return pd.concat([_table(dict(zip(names, values, strict=True))), *own], ignore_index=True), influence
+    table = pd.concat([_table(dict(zip(names, values, strict=True))), *own], ignore_index=True)
+    return table.assign(by_noise=0.0), influence
 
 
 def _one_class(f: FloatArray, y: FloatArray, w: FloatArray) -> tuple[pd.DataFrame, Influence]:

@@ -79,6 +79,7 @@ class ExposedPreliminary(InfluencePreliminary):
 class ExposedVariate(ControlVariate):
     exposure: ByPlayer
     expected_variance: Annotated[FloatArray, "variance"]  # by player: what the site's rows should add
+    noise_spread: float = 0.0  # the square of how far its outcome's noise is off, less what chance gives
     rates: BaseRates = field(default_factory=BaseRates)
 
 
@@ -212,6 +213,13 @@ class AllowingFusion(Fusion):
         return replace(
             with_allowance(mean, allowance, 1 / doubt.clip(1e-12)), gain_freedom=gain.freedom.item()
         )
+
+    @property
+    def noise_allowance(self) -> float:
+        pooling, spreads = self.preliminary.pooling, [variate.noise_spread for variate in self.exposed]
+        if pooling.target is None or not spreads:
+            return 0.0
+        return max(float(np.mean(spreads)), 0) * (pooling.complete + pooling.target) / (pooling.complete + 1)
 
     def allowance(self, exposure: FloatArray) -> FloatArray:
         spreads, pooling = self.spreads, self.preliminary.pooling

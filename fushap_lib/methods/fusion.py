@@ -158,6 +158,11 @@ class Fusion:
         freedom = np.inf if units.clusters is None else len(units.values) - 1
         return Answer(mean.value, mean.covariance(), zeros, zeros + freedom)
 
+    @property
+    def noise_allowance(self) -> float:
+        """What differences between sites add to the variance of a mean squared error."""
+        return 0.0
+
     def allowance(self, exposure: FloatArray) -> FloatArray:
         """What differences between sites add to the variance of estimates that take no control variate."""
         return np.zeros(exposure.shape[1])

@@ -214,9 +214,9 @@ class Orthogonal(Estimator):
         # Under log loss it has not: how common a class is belongs to the answer.
         centred = start.classes is None
         residual, missed = y - m_site, start.outcome - m[complete]
-        if centred:
-            residual -= sample.average(residual)
-        ratio, p_value, expected_noise = _compare_noise(sample, residual, start, m - m_r)
+        offset = sample.average(residual) * centred
+        residual -= offset
+        ratio, p_value, expected_noise, chance = _compare_noise(sample, residual, start, m - m_r)
         # From the size of the residuals alone, this does not rise and fall with the site's own error.
         noise = max(ratio, 1) * expected_noise
 
@@ -248,6 +248,7 @@ class Orthogonal(Estimator):
         return replace(
             along(g, g_site),
             rates=rates,
+            noise_spread=float(((ratio - 1) * expected_noise + offset @ offset) ** 2 - chance),
             departure=tested.departure,
             contrast=tested.contrast,
             contrast_covariance=tested.contrast_covariance,
@@ -291,8 +292,8 @@ def _outcome_squares(sample: Sample, g: Slopes, y: ByOutcome) -> FloatArray:
 
 def _compare_noise(
     sample: Sample, residual: ByOutcome, start: OrthogonalPreliminary, lost: ByOutcome
-) -> tuple[float, float, float]:
-    """A/B, its p-value and B, where `lost` is m − m_r.
+) -> tuple[float, float, float, float]:
+    """A/B, its p-value, B and the variance of A − B, where `lost` is m − m_r.
 
     A = P[w_r·(y − m_r)²] is the site's unexplained variance, and B = T[(m − m_r)²] + C[w·((y − m)² +
     2(y − m)(m − m_r))] is what the target and the complete site say that it should be.
@@ -312,7 +313,7 @@ def _compare_noise(
     found, expected = found + tiny, max(expected, 0) + tiny
     # On the log scale, a site that is calm by chance does not also look sure of it.
     z = abs(np.log(found / expected)) / max(np.sqrt(variance / found**2 + its_variance / expected**2), 1e-12)
-    return float(found / expected), float(2 * special.ndtr(-z)), float(expected)
+    return float(found / expected), float(2 * special.ndtr(-z)), float(expected), variance + its_variance
 
 
 def _noise_warning(site: str, ratio: float, p_value: float) -> Iterator[str]:

@@ -27,6 +27,7 @@ def calibrate(
     weights = (delta[fusion.players] * counted).sum(axis=0) / counted.sum(axis=0).clip(1)
     measures, exposure = preliminary.performance.measures, preliminary.performance.exposure
     allowance = fusion.allowance(exposure) if len(exposure) else 0
+    allowance += measures["by_noise"] ** 2 * fusion.noise_allowance
     estimates = {
         "feature": list(method.schema.players),
         "value": answer.value,
