@@ -7,9 +7,9 @@ import numpy as np
 
 from fushap_lib.outputs import Verdict
 
-# Departures, in standard deviations of the outcome. Up to the first, a site is always used. Up to the second,
-# it always counts towards the allowance. Past the third, it is grossly faulty whatever the others do.
-SLIGHT, _MODERATE, _GROSS = 0.08, 0.25, 0.5
+# Departures, in standard deviations of the outcome. Up to the first, a site is always used. Past the second
+# it has a gross fault, whatever the others do; sound weather stations come close to that.
+SLIGHT, _GROSS = 0.08, 0.5
 _STANDING_OUT = 3  # times the others' median departure
 
 
@@ -21,16 +21,13 @@ def reviewed(verdicts: Sequence[Verdict]) -> list[Verdict]:
         if verdict.included or verdict.site not in departures:
             return verdict
         others = [departure for site, departure in departures.items() if site != verdict.site]
-        departure, limit = departures[verdict.site], _STANDING_OUT * np.median(others or [0])
-        if departure <= limit:
+        if departures[verdict.site] <= _STANDING_OUT * np.median(others or [0]):
             reason = (
                 "Included: it differs from the complete site by more than chance explains, but so do other "
                 "sites. The weights and the intervals allow for that."
             )
             return replace(verdict, included=True, reason=reason, disagreeing=())
-        if departure <= _MODERATE:
-            reason = f"{verdict.reason} As that may be no fault, the intervals allow for such a difference."
-            return replace(verdict, counted=True, reason=reason)
-        return verdict
+        reason = f"{verdict.reason} As that may be no fault, the intervals allow for such a difference."
+        return replace(verdict, counted=True, reason=reason)
 
     return [review(verdict) for verdict in verdicts]
