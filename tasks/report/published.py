@@ -13,6 +13,7 @@ from tasks.report import REPORT, findings, methods, pages, settings, tables
 from tasks.report.changes import changes_since
 from tasks.report.disclosure import SMALLEST_COUNT
 from tasks.report.figures import FOREST_FEATURES, PANEL_ROWS, Chart, draw_charts, for_page
+from tasks.report.labels import labelled, labels_of
 from tasks.store.manifest import Manifest
 
 # As many columns of values as fit a printed page.
@@ -26,6 +27,8 @@ def write_run_files(directory: Path, result: Result, manifest: Manifest, previou
     """
     sites = tables.site_table(result, manifest)
     tables.write_tables(directory, result, sites)
+    labels = labels_of(manifest, result)
+    result = labelled(result, labels)
     charts = draw_charts(result, settings.outcome(manifest))
     for name, chart in charts.items():
         (directory / f"{name}.svg").write_bytes(chart.whole.encode())
@@ -36,6 +39,7 @@ def write_run_files(directory: Path, result: Result, manifest: Manifest, previou
         "report.html",
         manifest,
         result=result,
+        labels=labels,
         method=METHODS[result.method],
         outcome=settings.outcome(manifest),
         options=settings.options(manifest),

@@ -7,7 +7,7 @@ from data_contracts.report import Note
 from fushap_lib.registry import METHODS
 from tasks.store.manifest import StepRecord, StoredModel
 from tests.tasks.report.reading import html_of, section
-from tests.tasks.report.samples import VALUES, make_report, make_result
+from tests.tasks.report.samples import VALUES, make_manifest, make_report, make_result
 
 
 def test_the_same_inputs_give_the_same_bytes(publish):
@@ -141,3 +141,12 @@ def test_a_real_result_of_every_method_is_published_without_a_gap(publish, metho
     assert not re.search(r"\b(nan|None|inf)\b", html_of(directory))
     assert all(f'<data value="{value!r}">' in html_of(directory) for value in result.table["value"])
     assert not re.search("Used Included|Left out.{,60}Left out:", section(directory, "sites"))
+
+
+def test_the_page_shows_a_feature_s_label_and_the_tables_its_name(publish):
+    result = make_result({"a": 0.05, "b": 0.02, "c": 0.01}, ())
+    labels = {"a": {"label": "Age <in years>"}, "b": {"label": "Pulse"}, "c": {"label": "Pulse"}}
+    directory = publish(result, study=make_manifest(result).study | {"features": labels})
+    assert "helps the model most is Age <in years>." in section(directory, "answer")
+    assert "Pulse (b)" in section(directory, "attributions") and "<in years>" not in html_of(directory)
+    assert "Pulse" not in (directory / "attributions.csv").read_text()
