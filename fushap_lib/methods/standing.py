@@ -7,9 +7,9 @@ import numpy as np
 
 from fushap_lib.outputs import Verdict
 
-# Departures, in standard deviations of the outcome. Up to the first, a site is always used. Past the second
-# it has a gross fault, whatever the others do; sound weather stations come close to that.
-SLIGHT, _GROSS = 0.08, 0.5
+# Departures, in standard deviations of the outcome. Up to the first, a site is always used. Up to the second,
+# which sound weather stations reach, it always counts towards the allowance. Past the third, it never does.
+SLIGHT, _MODERATE, _GROSS = 0.08, 0.4, 0.5
 _STANDING_OUT = 3  # times the others' median departure
 
 
@@ -27,6 +27,8 @@ def reviewed(verdicts: Sequence[Verdict]) -> list[Verdict]:
                 "sites. The weights and the intervals allow for that."
             )
             return replace(verdict, included=True, reason=reason, disagreeing=())
+        if departures[verdict.site] > _MODERATE:
+            return verdict
         reason = f"{verdict.reason} As that may be no fault, the intervals allow for such a difference."
         return replace(verdict, counted=True, reason=reason)
 
