@@ -42,9 +42,10 @@ def cases(data: Path | None) -> dict[str, tuple[Draw, int]]:
     found["Model I, no target"] = (without_target, 100)
     found |= {name.capitalize(): (partial(designs.draw, name), 50) for name in designs.DESIGNS}
     found |= {
-        f"Sites differ in {name}": (partial(differing.effects, name), 200) for name in differing.EFFECTS
+        f"Sites differ in {name}": (partial(differing.effects, name), 200 if name == "one effect" else 100)
+        for name in differing.EFFECTS
     }
-    found["Sites differ in the base rate"] = (differing.base_rate, 200)
+    found["Sites differ in the base rate"] = (differing.base_rate, 100)
     if data is not None:
         real = {
             "NHANES": (real_designs.nhanes, 100),

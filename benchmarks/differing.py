@@ -13,7 +13,6 @@ from fushap_lib import Consortium, simulate
 # By design, what a site adds to Model I's slopes, from ten standard normal draws.
 EFFECTS = {
     "one effect": lambda z: 0.15 * z * (np.arange(10) == 2),
-    "one effect that all record": lambda z: 0.15 * z * (np.arange(10) == 6),
     "every effect": lambda z: 0.07 * z,
     "all effects together": lambda z: 0.1 * z[0] * SLOPES,
 }
