@@ -17,7 +17,7 @@ from fushap_lib.methods.base import estimator
 from fushap_lib.options import Options
 from fushap_lib.outputs import Verdict
 from fushap_lib.pipeline import CALIBRATE, DENSITY_RATIO, PUBLISH, SCREEN, VALIDATE, Step, pipeline
-from fushap_lib.population import population
+from fushap_lib.population import population, with_role
 from fushap_lib.result import Result
 from fushap_lib.scoring import model_features
 from fushap_lib.site import make_site
@@ -104,7 +104,7 @@ class Study:
 
     def weights_key(self, site: str) -> Hashable:
         """All that a site's weights read. No outcome is among it, so Models I to III share them."""
-        return self._features[site], self._features[self.target.name]
+        return self._features[site], *(self._features[s.name] for s in with_role(self.sites, "target"))
 
     def fit(self, options: Options, changes: Mapping[Step, Callable[[Any], Any]] = {}) -> Fit:
         """`changes` alter what some steps give, to try another reading of the method."""
