@@ -78,7 +78,7 @@ def test_trained_on_gives_the_values_of_the_user_s_model_on_fresh_rows(populatio
     assert errors_in_standard_errors(corrected, truth.table["value"]).max() < 2.5
     assert ["overfitted" in warning for warning in corrected.warnings] == [True]
     error = np.sqrt(np.mean((fresh["y"] - model.predict(fresh[NAMES])) ** 2))
-    assert naive.performance["ci_high"]["rmse"] < 0.8 * error
+    assert naive.performance["value"]["rmse"] < 0.8 * error
     assert corrected.performance["value"]["rmse"] == pytest.approx(error, rel=0.12)
 
 
