@@ -86,8 +86,9 @@ def unit_warnings(sites: Sequence[Site], schema: Schema) -> Iterator[str]:
         }
         for site, own in scales.items() if len(scales) > 1 else ():
             others = np.array([each for other, each in scales.items() if other != site])
-            (centre, spread), apart = np.median(others, axis=0), np.abs(own - np.median(others, axis=0))
-            usual = _TIMES_FURTHER * np.median(np.abs(others - (centre, spread)), axis=0)
+            typical = np.median(others, axis=0)
+            (centre, spread), apart = typical, np.abs(own - typical)
+            usual = _TIMES_FURTHER * np.median(np.abs(others - typical), axis=0)
             chance = _SURE_Z * np.sqrt(1 / len(columns[site]) + 1 / max(map(len, columns.values())))
             shifted = apart[0] > max(_MOST_DISTANCE * np.exp(spread), usual[0])
             # Other units move a median that is far from zero along with the spread.

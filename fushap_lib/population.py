@@ -22,10 +22,14 @@ def with_role(sites: Iterable[Site], role: Role) -> list[Site]:
     return sorted((site for site in sites if site.role == role), key=lambda site: site.name)
 
 
+def _reference(sites: Sequence[Site]) -> list[Site]:
+    return with_role(sites, "target") or with_role(sites, "complete")
+
+
 def members(sites: Sequence[Site], options: Options) -> list[Site]:
     """The sites that the answer is about, in the order of their names."""
     if options.population is None:
-        return with_role(sites, "target") or with_role(sites, "complete")
+        return _reference(sites)
     chosen = [site for site in sites if options.counts(site.name)]
     if not chosen:
         raise DataError("No site of the 'population' could be used. Mend their deliveries.")
@@ -34,12 +38,12 @@ def members(sites: Sequence[Site], options: Options) -> list[Site]:
 
 def population(sites: Sequence[Site]) -> Site:
     """The pooled targets or, with none, the pooled complete sites."""
-    return pool(with_role(sites, "target") or with_role(sites, "complete"))
+    return pool(_reference(sites))
 
 
 def reference_rows(sites: Sequence[Site], seed: int) -> pd.DataFrame:
     """The features of the population's `sample_rows`, found without pooling all its rows."""
-    pooled = with_role(sites, "target") or with_role(sites, "complete")
+    pooled = _reference(sites)
     starts = np.cumsum([0, *(site.rows for site in pooled)])
     rows = sample_rows(starts[-1], seed)
     own = np.split(rows, np.searchsorted(rows, starts[1:-1]))
