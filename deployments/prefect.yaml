@@ -1,7 +1,7 @@
 # A daily refresh on a Prefect work pool. With fushap installed and PREFECT_API_URL set, from an empty folder:
 #
 #   prefect worker start --pool fushap --type process --limit 1    # creates the pool, and keeps running
-#   FUSHAP_STUDY=/srv/fushap/study.yaml FUSHAP_OUT=/srv/fushap/results \
+#   FUSHAP_STUDY=/srv/fushap/study.yaml FUSHAP_OUT=/srv/fushap/out \
 #     prefect --no-prompt deploy --all --prefect-file prefect.yaml
 #
 # Both paths are absolute, and as the worker sees them.

@@ -58,7 +58,7 @@ def test_the_tutorial_works_as_written(tmp_path, monkeypatch, prefect_api):
             exec(code, names)
         else:
             subprocess.run(["sh", "-ec", code], env=environment, check=True)
-    manifest = json.loads(max(tmp_path.glob("results/runs/*/manifest.json")).read_text())
+    manifest = json.loads(max(tmp_path.glob("out/runs/*/manifest.json")).read_text())
     computed = {(step["step"], step["site"]) for step in manifest["steps"] if step["status"] == "computed"}
     per_site = {(step, site) for step, site in computed if step in ("validate", "fill_gaps", "density_ratio")}
     assert per_site == {("validate", "turin"), ("fill_gaps", "turin"), ("density_ratio", "turin")}

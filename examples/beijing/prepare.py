@@ -41,7 +41,7 @@ def prepare(files: dict[str, Path], out: Path) -> None:
     model = GradientBoostingRegressor(random_state=0).fit(rows[features], rows[outcome])
     joblib.dump(model, out / "model.joblib")
     shutil.copyfile(STUDY, out / STUDY.name)
-    print(f"Trained on {len(rows):,} days. Next: fushap run {out / STUDY.name} --out {out / 'results'}")
+    print(f"Trained on {len(rows):,} days. Next, in {out}: fushap run {STUDY.name}")
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -33,7 +33,7 @@ def prepare(published: Path, out: Path) -> None:
     model = make_pipeline(encoder, LogisticRegression(C=0.1))
     features = rows[list(study.features)].astype(dict.fromkeys(categories, int))
     joblib.dump(model.fit(features, rows["disease"]), out / "model.joblib")
-    print(f"Trained on {len(rows)} patients. Next: fushap run {out / STUDY.name} --out {out / 'results'}")
+    print(f"Trained on {len(rows)} patients. Next, in {out}: fushap run {STUDY.name}")
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -32,7 +32,7 @@ def prepare(published: Path, out: Path) -> None:
     )
     model = make_pipeline(encoder, LogisticRegression(max_iter=1000)).fit(rows[features], rows[outcome])
     joblib.dump(model, out / "model.joblib")
-    print(f"Trained on {len(rows):,} patients. Next: fushap run {out / STUDY.name} --out {out / 'results'}")
+    print(f"Trained on {len(rows):,} patients. Next, in {out}: fushap run {STUDY.name}")
 
 
 def main(argv: list[str] | None = None) -> None:

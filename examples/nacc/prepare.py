@@ -61,7 +61,7 @@ def prepare(file: Path, out: Path) -> None:
     model = make_pipeline(encoder, GradientBoostingRegressor(random_state=0))
     joblib.dump(model.fit(others[features], others[outcome]), out / "model.joblib")
     shutil.copyfile(STUDY, out / STUDY.name)
-    print(f"Trained on {len(others):,} of them. Next: fushap run {out / STUDY.name} --out {out / 'results'}")
+    print(f"Trained on {len(others):,} of them. Next, in {out}: fushap run {STUDY.name}")
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -25,10 +25,10 @@ DONE, FAILED, WRONG_USAGE, BROKEN_CONTRACT = 0, 1, 2, 3
 _DESCRIPTION = "Global Shapley attributions, with intervals, from sites that each lack a block of features."
 _EXAMPLES = """\
 examples:
-  fushap demo                          simulate a consortium and run it
-  fushap check study.yaml              test the sites' files against their contracts
-  fushap run study.yaml --out results  compute what has changed, and publish
-  fushap audit --out results           verify the last published run
+  fushap demo               simulate a consortium and run it
+  fushap check study.yaml   test the sites' files against their contracts
+  fushap run study.yaml     compute what has changed, and publish
+  fushap audit              verify the last published run
 
 exit status: 0 done, 1 a step failed or an audit found a difference, 2 wrong usage or study file,
 3 a contract is broken"""

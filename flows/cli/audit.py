@@ -17,9 +17,9 @@ if TYPE_CHECKING:
 
 _EXAMPLES = """\
 examples:
-  fushap audit --out results                       verify every hash of the latest run
-  fushap audit 20260301 --out results              an earlier run
-  fushap audit --out results --recompute --trust   also redo the steps, with a model that can run code
+  fushap audit                       verify every hash of the latest run
+  fushap audit 20260301              an earlier run
+  fushap audit --recompute --trust   also redo the steps, with a model that can run code
 
 It reads only the output folder, changes nothing, and exits with 1 if anything differs."""
 

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 _EXAMPLES = """\
 examples:
-  fushap diff --out results                      the latest run against the one published before it
-  fushap diff 20260301 20260401 --out results
+  fushap diff   the latest run against the one published before it
+  fushap diff 20260301 20260401
 
 It exits with 0 whether or not the runs differ."""
 

@@ -106,9 +106,7 @@ def _init(arguments: argparse.Namespace) -> int:
             ]
         )
     name = shlex.quote(str(out))
-    terminal.say(
-        f"\nWrote {out}. Read it through, then:\n  fushap check {name}\n  fushap run {name} --out results"
-    )
+    terminal.say(f"\nWrote {out}. Read it through, then:\n  fushap check {name}\n  fushap run {name}")
     return DONE
 
 

@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 
 _EXAMPLES = """\
 examples:
-  fushap prune --keep 12 --dry-run --out results   list what would go
-  fushap prune --keep 12 --out results
-  fushap prune --site turin --out results          turin has withdrawn
+  fushap prune --keep 12 --dry-run   list what would go
+  fushap prune --keep 12
+  fushap prune --site turin          turin has withdrawn
 
 It waits for a run in progress, and never removes the run that latest.json names."""
 

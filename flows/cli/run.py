@@ -20,10 +20,10 @@ if TYPE_CHECKING:
 
 _EXAMPLES = """\
 examples:
-  fushap run study.yaml --out results
-  fushap run study.yaml --out results --json > summary.json
-  fushap run study.yaml --out results --force row_scores
-  fushap run study.yaml --out /shared/results --dask tcp://scheduler:8786
+  fushap run study.yaml
+  fushap run study.yaml --json > summary.json
+  fushap run study.yaml --force row_scores
+  fushap run study.yaml --out /shared/out --dask tcp://scheduler:8786
 
 With PREFECT_API_URL set, the run is recorded on that server. Without it, a temporary one is started."""
 
@@ -31,9 +31,8 @@ With PREFECT_API_URL set, the run is recorded on that server. Without it, a temp
 def register(commands: Commands) -> None:
     summary = "compute what has changed, and publish the attributions"
     description = "Check every site's delivery, compute the steps that are stale, and publish a run."
-    shared = ("study", "--json", "--dask", "--verbose")
+    shared = ("study", "--out", "--json", "--dask", "--verbose")
     parser = add_command(commands, "run", _handle, summary, _EXAMPLES, shared, description)
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the output folder")
     parser.add_argument(
         "--force",
         action="append",

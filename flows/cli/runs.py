@@ -12,8 +12,8 @@ if TYPE_CHECKING:
 
 _EXAMPLES = """\
 examples:
-  fushap runs --out results
-  fushap runs --out results --json
+  fushap runs
+  fushap runs --json
 
 The oldest comes first. A refresh that found nothing new leaves no run."""
 

@@ -2,7 +2,6 @@
 
 import argparse
 from contextlib import suppress
-from pathlib import Path
 
 from flows.cli import DONE, terminal
 from flows.cli.arguments import Commands, add_command
@@ -11,18 +10,17 @@ from flows.server import Server
 
 _EXAMPLES = """\
 examples:
-  fushap serve study.yaml --out results --cron "0 6 * * *"
-  fushap serve study.yaml --out results --cron "0 6 * * mon" --timezone Europe/Rome
+  fushap serve study.yaml --cron "0 6 * * *"
+  fushap serve study.yaml --cron "0 6 * * mon" --timezone Europe/Rome
 
 With PREFECT_API_URL set, the deployment is registered on that server. Without it, a server is started on
 127.0.0.1, and stopped on exit. Ctrl-C or SIGTERM ends the command and pauses the schedule."""
 
 
 def register(commands: Commands) -> None:
-    summary, shared = "refresh a study on a schedule", ("study", "--dask", "--verbose")
+    summary, shared = "refresh a study on a schedule", ("study", "--out", "--dask", "--verbose")
     description = "Register a Prefect deployment, and run its refreshes one at a time until stopped."
     parser = add_command(commands, "serve", _handle, summary, _EXAMPLES, shared, description)
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the output folder")
     parser.add_argument("--cron", required=True, help="when to refresh, as a cron expression")
     parser.add_argument("--timezone", default="UTC", metavar="ZONE", help="of the schedule (default: UTC)")
     parser.add_argument(

@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 
 _EXAMPLES = """\
 examples:
-  fushap show --out results                          the latest run, and its steps
-  fushap show calibrate --out results                one artifact of the latest run
-  fushap show 20260301 validate --site turin --out results
-  fushap show --site turin --out results             all the artifacts of one site
+  fushap show                the latest run, and its steps
+  fushap show calibrate      one artifact of the latest run
+  fushap show 20260301 validate --site turin
+  fushap show --site turin   all the artifacts of one site
 
 It prints schemas, counts and statistics, and never a row's value."""
 

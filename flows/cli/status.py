@@ -9,8 +9,8 @@ from flows.cli.arguments import Commands, add_command
 
 _EXAMPLES = """\
 examples:
-  fushap status study.yaml --out results
-  fushap status study.yaml --out results --json
+  fushap status study.yaml
+  fushap status study.yaml --json
 
 It changes nothing, and exits with 0 whether or not a step is stale."""
 

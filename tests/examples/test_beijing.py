@@ -49,7 +49,7 @@ def test_a_second_run_computes_nothing_and_a_new_file_only_its_own_steps(example
     folder = shutil.copytree(example, tmp_path / "example")
 
     def run():
-        finished = fushap("run", folder / "study.yaml", "--out", tmp_path / "results", "--json")
+        finished = fushap("run", folder / "study.yaml", "--out", tmp_path / "out", "--json")
         assert finished.status == 0, finished.err
         return finished
 

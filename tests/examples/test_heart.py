@@ -33,7 +33,7 @@ def test_absent_data_is_a_usage_error(tmp_path, capsys):
 
 @pytest.mark.slow
 def test_the_study_publishes(study_file, fushap):
-    summary = fushap("run", study_file, "--out", study_file.parent / "results", "--json").json
+    summary = fushap("run", study_file, "--out", study_file.parent / "out", "--json").json
     assert (summary["status"], len(summary["attributions"]), len(summary["sites"])) == ("published", 13, 4)
     assert sum(site["rows"] for site in summary["sites"]) == 920
     # Vessels and chest pain are this data set's well-known predictors.

@@ -25,7 +25,7 @@ def test_each_site_has_its_countries_rows_without_its_block(study_file, data_fol
 
 @pytest.mark.slow
 def test_the_study_publishes(study_file, fushap):
-    summary = fushap("run", study_file, "--out", study_file.parent / "results", "--json").json
+    summary = fushap("run", study_file, "--out", study_file.parent / "out", "--json").json
     ranks = {row["feature"]: row["rank"] for row in summary["attributions"]}
     assert (summary["status"], len(ranks)) == ("published", 10)
     assert ranks["RCONSC"] <= 2  # the level of consciousness is the classic predictor of early death

@@ -46,7 +46,7 @@ def test_the_study_has_the_roles_blocks_and_the_models_features(trained, command
 @pytest.mark.slow
 def test_the_study_is_ready_to_run(trained, command, fushap):
     command(*trained)
-    assert fushap("run", "study.yaml", "--out", "results", "--json").json["status"] == "published"
+    assert fushap("run", "study.yaml", "--json").json["status"] == "published"
 
 
 class Trap:

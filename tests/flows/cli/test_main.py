@@ -1,10 +1,11 @@
 """How the command fails, before any server is needed."""
 
 import json
+from pathlib import Path
 
 import pytest
 
-from flows.cli import main
+from flows.cli import _parser, main
 from flows.simulated import write_demo
 from tasks.errors import UsageError
 
@@ -73,3 +74,20 @@ def test_the_demo_never_overwrites_a_user_s_study(tmp_path):
     with pytest.raises(UsageError, match="is not the demo's"):
         write_demo(tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["study.yaml"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "run s.yaml",
+        "serve s.yaml --cron @daily",
+        "status s.yaml",
+        "runs",
+        "show",
+        "diff",
+        "audit",
+        "prune --keep 1",
+    ],
+)
+def test_every_command_has_the_same_output_folder(line):
+    assert _parser().parse_args(line.split()).out == Path("out")
