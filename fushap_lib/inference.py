@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 
 from fushap_lib.arrays import FloatArray
-from fushap_lib.result import Gain
+from fushap_lib.result import Gain, RelativeGain, Scoring
 from fushap_lib.seeds import generator
 
 CONFIDENCE = 0.95
@@ -62,6 +62,24 @@ def total_gain(values: pd.Series, covariance: pd.DataFrame, freedom: float = np.
     value, error = float(values.sum()), float(np.sqrt(max(covariance.to_numpy().sum(), 0)))
     half = float(special.stdtrit(freedom, (1 + CONFIDENCE) / 2)) * error
     return Gain(value, error, value - half, value + half)
+
+
+def relative_gain(gain: Gain, scoring: Scoring, measures: pd.DataFrame) -> RelativeGain | None:
+    """G/(G + L), where L is the model's own loss among the `measures`, and G + L that of knowing nothing.
+
+    Each end of G's interval is paired with the opposite end of L's, which is wide enough however their errors
+    go together. A loss of the user's own has no known zero, and so no shares.
+    """
+    if scoring.own_loss or not gain.ci_low > 0:
+        return None
+    ends = measures.set_index("measure")[["value", "ci_low", "ci_high"]]
+    if scoring.loss == "squared_error":
+        loss = ends.loc["brier"] if "brier" in ends.index else ends.loc["rmse"] ** 2
+    else:
+        loss = ends.loc[scoring.loss]
+    gains = np.array([gain.value, gain.ci_low, gain.ci_high])
+    shares = gains / (gains + loss[["value", "ci_high", "ci_low"]].to_numpy().clip(0))
+    return RelativeGain(*shares.tolist()) if np.isfinite(shares).all() else None
 
 
 def _std_errors(covariance: FloatArray) -> FloatArray:

@@ -15,10 +15,12 @@ from scipy import special
 from fushap_lib.arrays import ByOutcome, FloatArray, IntArray
 from fushap_lib.mean import Mean, Sample
 from fushap_lib.outputs import Performance
+from fushap_lib.scoring.losses import FLOOR, all_classes
 
 # Of predictions and outcomes: a column for each measure.
 Influence = Callable[[FloatArray, FloatArray], FloatArray]
 
+UNPUBLISHED = ("offset", "curve", "absolute_error", "log_loss")
 _EDGE = 1e-6  # probabilities stay this far from 0 and 1, so that their log odds are finite
 _CURVE_POINTS = 9
 
@@ -48,6 +50,7 @@ def measure(evaluation: Evaluation, *, classifier: bool) -> Performance:
     f, y = np.vstack([term.predictions for term in terms]), np.vstack([term.outcome for term in terms])
     with np.errstate(all="ignore"):  # a constant prediction or outcome leaves some measures undefined
         table, influence = _classifier(f, y, w) if classifier else _regression(f[:, 0], y[:, 0], w)
+        table, influence = _with_losses(table, influence, f, y, w, classifier=classifier)
         total = Mean(np.zeros(len(table)), {})
         for term in terms:
             mean = term.sample.mean(np.nan_to_num(influence(term.predictions, term.outcome))) * term.factor
@@ -62,6 +65,26 @@ def measure(evaluation: Evaluation, *, classifier: bool) -> Performance:
 def _table(values: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(
         {"measure": list(values), "label": -1, "predicted": np.nan, "value": list(values.values())}
+    )
+
+
+def _with_losses(
+    table: pd.DataFrame, influence: Influence, f: ByOutcome, y: ByOutcome, w: FloatArray, *, classifier: bool
+) -> tuple[pd.DataFrame, Influence]:
+    """The losses that no other measure gives. They set the gain beside the error, and are not published."""
+
+    def losses(f: FloatArray, y: FloatArray) -> FloatArray:
+        if not classifier:
+            return np.abs(y - f)
+        binary, f, y = f.shape[1] == 1, all_classes(f), all_classes(y)
+        absolute = (y * (1 - f)).sum(axis=1) * (1 if binary else 2)
+        return np.column_stack([absolute, -(y * np.log(f.clip(FLOOR))).sum(axis=1)])
+
+    values = w @ losses(f, y)
+    by_noise = 0 if classifier else np.nan_to_num(values / (2 * w @ np.square(y - f)))
+    added = _table(dict(zip(("absolute_error", "log_loss"), values, strict=False))).assign(by_noise=by_noise)
+    return pd.concat([table, added], ignore_index=True), lambda f, y: np.hstack(
+        [influence(f, y), losses(f, y)]
     )
 
 

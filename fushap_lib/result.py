@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fushap_lib import display
+from fushap_lib.shares import share_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +22,7 @@ class Scoring:
     removal: str
     background_rows: int  # how many rows stood in for absent features
     background_available: int  # how many could have
+    own_loss: bool = False  # whether the loss is the user's function, whatever its name
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,15 @@ class Gain:
 
     value: float
     std_error: float
+    ci_low: float
+    ci_high: float
+
+
+@dataclass(frozen=True)
+class RelativeGain:
+    """The gain, as a share of the loss of giving every row the model's average prediction."""
+
+    value: float
     ci_low: float
     ci_high: float
 
@@ -52,6 +63,16 @@ class SageResult:
     scoring: Scoring
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+
+    @property
+    def shares(self) -> pd.DataFrame:
+        """Each attribution as a share of the gain: value, ci_low, ci_high. The values add up to 1.
+
+        All are NaN unless the gain's interval lies above zero: a share of what may be nothing has no meaning.
+        """
+        if self.gain.ci_low > 0:
+            return share_table(self.table, self.covariance)
+        return pd.DataFrame(float("nan"), self.table.index, ["value", "ci_low", "ci_high"])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the attributions with their intervals, on `ax` or on a new figure."""
@@ -100,6 +121,7 @@ class Result(SageResult):
         sites: by site: role, rows, effective_rows, p_value, included, weight, reason, dropped_rows,
             imbalance_before, imbalance_after.
         missing: each site's missing block, as players.
+        align_on: the features that a site is weighted on, for the sites where they were chosen.
         balance: site, feature, before, after: the distance of the site's mean from the target's, in the
             target's standard deviations, before and after weighting.
         between_sites: by feature, the share of the interval's width that differences between sites make.
@@ -109,6 +131,8 @@ class Result(SageResult):
         population: the sites that the answer is about.
         by_site: with the option `population`, by site and feature: value, std_error, ci_low, ci_high.
         filled: by site (row) and feature (column), the share of the values that were filled.
+        relative_gain: the share that the model removes of the loss of giving every row its average
+            prediction. None if the gain may be zero, the loss is the user's own, or the method pools rows.
         performance: how good the model is in the population, by measure: value, ci_low, ci_high.
         calibration_curve: for a classifier, by class: predicted, observed, ci_low, ci_high.
     """
@@ -124,6 +148,8 @@ class Result(SageResult):
     population: tuple[str, ...] = ()
     by_site: pd.DataFrame = field(default_factory=pd.DataFrame)
     filled: pd.DataFrame = field(default_factory=pd.DataFrame)
+    align_on: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    relative_gain: RelativeGain | None = None
     performance: pd.DataFrame = field(default_factory=pd.DataFrame)
     calibration_curve: pd.DataFrame = field(default_factory=pd.DataFrame)
 

@@ -131,8 +131,8 @@ class Estimator:
             "method's bias and the differences between sites."
         )
 
-    def sentences(self, result: Result, aligned: str) -> Iterator[str]:
-        """For a manuscript: what was done. `aligned` names the features that rows were weighted on."""
+    def sentences(self, result: Result) -> Iterator[str]:
+        """For a manuscript: what was done in this run, and no step that it had no need of."""
         raise NotImplementedError
 
 

@@ -10,6 +10,7 @@ from fushap_lib.arrays import ByPlayer
 from fushap_lib.errors import DataError
 from fushap_lib.learners.imputation import impute_chained, impute_mean
 from fushap_lib.mean import Sample
+from fushap_lib.methods import wording
 from fushap_lib.methods.base import Batch, Estimator, Evidence, Filling
 from fushap_lib.methods.paper import Paper
 from fushap_lib.outputs import Calibration, ObservedScores, Preliminary
@@ -21,8 +22,17 @@ from fushap_lib.site import Site, pool
 class SingleSite(Estimator):
     description = "Attributions were averaged over the complete rows, without weighting"
 
-    def sentences(self, result: Result, aligned: str) -> Iterator[str]:
-        yield f"{self.description}. This is a comparison method described in [2]."
+    def sentences(self, result: Result) -> Iterator[str]:
+        description, facts = self.description, self.options.facts
+        if facts.reweights and not wording.weighted_sites(result):
+            description = SingleSite.description
+        if facts.pools and not any(result.missing.values()):
+            description = (
+                "No site lacked a feature, and attributions were averaged over all rows with an outcome"
+            )
+        yield f"{description}. This is a comparison method described in [2]."
+        if not facts.pools and (result.sites["role"] == "partial").any():
+            yield "It uses no partial site."
 
 
 class Weighted(SingleSite):

@@ -17,6 +17,7 @@ from fushap_lib.learners.filling import Filler
 from fushap_lib.learners.folds import Folds
 from fushap_lib.learners.weights import balanced
 from fushap_lib.mean import Mean, Sample
+from fushap_lib.methods import wording
 from fushap_lib.methods.base import Batch, Estimator, Evidence, Filling
 from fushap_lib.methods.corrections import (
     ConsortiumFusion,
@@ -251,22 +252,8 @@ class Consortium(Estimator):
     def fusion(self, preliminary: Preliminary, variates: Sequence[ControlVariate]) -> Fusion:
         return ConsortiumFusion(preliminary, variates, self.options)
 
-    def sentences(self, result: Result, aligned: str) -> Iterator[str]:
-        if not any(result.missing[site] for site in result.population):
-            yield "The estimate was the mean over the population’s rows."
-            return
-        yield (
-            "Each missing block was drawn from a cross-fitted regression on the site’s recorded features and "
-            "the outcome, with a resampled residual. To correct for this, the block was hidden and drawn "
-            f"again in the complete rows, weighted to the site by entropy balancing on the outcome and "
-            f"{aligned}. This assumes that, given those, a block is distributed as at the sites that "
-            "record it."
-        )
-        if len(result.leave_one_out):
-            yield (
-                f"The same comparison at {len(result.leave_one_out)} of the partial sites, which record a "
-                "block that others lack, served as control variates for the correction, after FUSHAP [2]."
-            )
+    def sentences(self, result: Result) -> Iterator[str]:
+        return wording.population_sentences(result)
 
 
 @dataclass(frozen=True, eq=False)

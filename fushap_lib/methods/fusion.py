@@ -1,6 +1,6 @@
 """What the methods with control variates share: the variate's form, its test, and the fused estimate."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +11,6 @@ from fushap_lib.arrays import FloatArray, IntArray, varies
 from fushap_lib.mean import Mean, Sample, covariances
 from fushap_lib.options import Options
 from fushap_lib.outputs import ControlVariate, Preliminary
-from fushap_lib.result import Result
 from fushap_lib.schema import Schema
 from fushap_lib.site import Site
 
@@ -171,30 +170,3 @@ class Fusion:
         """Each site's own answer, if the population is made of labelled sites."""
         numbers = dict.fromkeys(["value", "std_error", "freedom"], float)
         return pd.DataFrame(columns=["site", "feature", *numbers], dtype="str").astype(numbers)
-
-
-def fusion_sentences(
-    result: Result, options: Options, *, weighting: str, test: str, preliminary: str = ""
-) -> Iterator[str]:
-    """For a manuscript. `weighting` says by what and on which features, and `test` names the screen's."""
-    roles = result.sites["role"]
-    has_target, included = (roles == "target").any(), result.sites["included"][roles == "partial"]
-    if not has_target and included.empty:
-        yield "With no other data, the estimate was the mean over the complete rows."
-        return
-    yield (
-        f"Rows were weighted to the target population by {weighting}. This assumes that, given those, the "
-        "outcome and the other features are distributed as in the target."
-    )
-    if has_target and preliminary:
-        yield preliminary
-    if included.empty:
-        return
-    weights = "one weight per site" if options.calibrates == "per_site" else "a weight per site and feature"
-    yield (
-        f"Partial sites entered through cross-fitted control variates, with {weights} chosen to reduce "
-        "variance; their missing blocks were not imputed."
-    )
-    screening = f"Each was screened at level {options.level:g} by {test}"
-    screening = screening if options.screen else "They were not screened"
-    yield f"{screening}, and we included {included.sum()} of {len(included)}."

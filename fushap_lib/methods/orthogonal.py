@@ -20,6 +20,7 @@ from fushap_lib.learners.projection import project
 from fushap_lib.learners.ridge import cross_fit
 from fushap_lib.learners.weights import balanced, extend_weights
 from fushap_lib.mean import Mean, Sample
+from fushap_lib.methods import wording
 from fushap_lib.methods.base import Estimator, Evidence
 from fushap_lib.methods.base_rates import BaseRates, base_rates
 from fushap_lib.methods.between_sites import (
@@ -29,7 +30,7 @@ from fushap_lib.methods.between_sites import (
     Pooling,
     site_warnings,
 )
-from fushap_lib.methods.fusion import Fusion, control_variate, fusion_sentences, with_departure
+from fushap_lib.methods.fusion import Fusion, control_variate, with_departure
 from fushap_lib.methods.influence import predict_influence, product_mean, with_influence
 from fushap_lib.outputs import Calibration, ControlVariate, Preliminary, SplitScores
 from fushap_lib.performance import Evaluation, Term
@@ -266,17 +267,16 @@ class Orthogonal(Estimator):
     def notes(self, calibration: Calibration, *, has_target: bool) -> Iterator[str]:
         yield from ()
 
-    def sentences(self, result: Result, aligned: str) -> Iterator[str]:
-        modelled = "the outcome" if result.scoring.loss in _SPLITTING_LOSSES else "the rows’ Shapley values"
-        yield "We used an orthogonal variant of FUSHAP [2] that draws on DEFUSE [3]."
-        yield from fusion_sentences(
+    def sentences(self, result: Result) -> Iterator[str]:
+        splits = result.scoring.loss in _SPLITTING_LOSSES and not result.scoring.own_loss
+        return wording.fusion_sentences(
             result,
             self.options,
-            weighting=f"entropy balancing on {aligned}",
-            preliminary=f"A cross-fitted model of {modelled} was averaged over the target, and corrected by "
-            "its weighted residuals in the complete rows.",
-            test="a test that the control variate has mean zero, and left out if it failed by much more "
-            "than the others",
+            name="an orthogonal variant of FUSHAP [2] that draws on DEFUSE [3]",
+            weighting="entropy balancing on",
+            modelled="the outcome" if splits else "the rows’ Shapley values",
+            test="a test that the control variate has mean zero; one that failed was kept only if it "
+            "differed slightly, or moderately and not much more than the other sites",
         )
 
 

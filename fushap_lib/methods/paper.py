@@ -11,8 +11,9 @@ from threadpoolctl import ThreadpoolController
 from fushap_lib.arrays import ByOutcome, ByPlayer, FloatArray, IntArray, varies
 from fushap_lib.learners.basis import Basis
 from fushap_lib.mean import Errors, Mean, Sample
+from fushap_lib.methods import wording
 from fushap_lib.methods.base import Estimator, Evidence
-from fushap_lib.methods.fusion import Fusion, control_variate, fusion_sentences
+from fushap_lib.methods.fusion import Fusion, control_variate
 from fushap_lib.methods.influence import InfluencePreliminary, predict_influence, product_mean, with_influence
 from fushap_lib.outputs import ControlVariate, Preliminary
 from fushap_lib.result import Result
@@ -66,12 +67,15 @@ class Paper(Estimator):
     def fusion(self, preliminary: Preliminary, variates: Sequence[ControlVariate]) -> Fusion:
         return _RidgeFusion(preliminary, variates, self.options)
 
-    def sentences(self, result: Result, aligned: str) -> Iterator[str]:
-        yield "We used FUSHAP [2]."
+    def sentences(self, result: Result) -> Iterator[str]:
         count = self.options.permutations
-        test = f"a studentized permutation test ({count:,} permutation{'s' * (count > 1)})"
-        weighting = f"estimated density ratios of {aligned}"
-        yield from fusion_sentences(result, self.options, weighting=weighting, test=test)
+        return wording.fusion_sentences(
+            result,
+            self.options,
+            name="FUSHAP [2]",
+            weighting="estimated density ratios of",
+            test=f"a studentized permutation test ({count:,} permutation{'s' * (count > 1)})",
+        )
 
 
 class _RidgeFusion(Fusion):

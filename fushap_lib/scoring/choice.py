@@ -69,7 +69,14 @@ def make_scorer(
             "background rows, chosen at random."
         )
     return Scorer(
-        info=Scoring(path.name, choice.loss.name, options.removal, path.background_rows, len(background)),
+        info=Scoring(
+            path.name,
+            choice.loss.name,
+            options.removal,
+            path.background_rows,
+            len(background),
+            callable(options.loss),
+        ),
         notes=(*choice.notes, *choice.model.notes),
         model=choice.model,
         loss=choice.loss,

@@ -9,11 +9,11 @@ from scipy import special
 from fushap_lib.arrays import FloatArray
 from fushap_lib.cautions import dropping_warning, unit_warnings
 from fushap_lib.diagnosis import AS_IT_IS, calibration_warning
-from fushap_lib.inference import attribution_table, intervals, simultaneous_table, total_gain
+from fushap_lib.inference import attribution_table, intervals, relative_gain, simultaneous_table, total_gain
 from fushap_lib.methods.base import Estimator
 from fushap_lib.methods.standing import reviewed
 from fushap_lib.outputs import Calibration, Preliminary, Verdict, Weights
-from fushap_lib.performance import with_intervals
+from fushap_lib.performance import UNPUBLISHED, with_intervals
 from fushap_lib.population import TARGET_SAMPLE, members, with_role
 from fushap_lib.result import Result, Scoring
 from fushap_lib.site import Site
@@ -63,12 +63,16 @@ def publish(
     sampling_share = (1 - fused["between_sites"] / variance).fillna(1).clip(0, 1)
     gain_freedom = 1 / max(np.average(1 / fused["freedom"], weights=variance + np.finfo(float).tiny), 1e-12)
     without = pd.DataFrame(calibration.leave_one_out, pd.Index(calibration.sites["site"]), players)
+    gain = total_gain(fused["value"], covariance, calibration.gain_freedom or gain_freedom)
+    scoring = Scoring(**preliminary.scoring)
     return Result(
         table=attribution_table(fused["value"], covariance, fused["freedom"]),
         covariance=covariance,
         simultaneous=simultaneous_table(fused["value"], covariance, options.seed, fused["freedom"]),
-        gain=total_gain(fused["value"], covariance, calibration.gain_freedom or gain_freedom),
-        scoring=Scoring(**preliminary.scoring),
+        gain=gain,
+        # A method that pools rows has its gain from other rows than its measures.
+        relative_gain=None if options.facts.pools else relative_gain(gain, scoring, measures),
+        scoring=scoring,
         warnings=(
             *preliminary.warnings,
             *diagnosis,
@@ -79,6 +83,7 @@ def publish(
         method=options.method,
         sites=_sites(method, sites, weights_of, verdicts, calibration),
         missing={site.name: site.missing(schema) for site in sites},
+        align_on={site.name: site.align_on for site in sites if site.align_on is not None},
         balance=pd.concat(
             [each.balance.assign(site=each.site)[["site", "feature", "before", "after"]] for each in weights],
             ignore_index=True,
@@ -89,7 +94,7 @@ def publish(
         leave_one_out=without[list(labels)],
         population=tuple(site.name for site in counted),
         by_site=_by_site(calibration.by_site, schema.labels),
-        performance=measures[measures["label"] < 0].query("measure != 'offset'").set_index("measure")[_ENDS],
+        performance=measures[~measures["measure"].isin(UNPUBLISHED)].set_index("measure")[_ENDS],
         calibration_curve=_curve(measures, preliminary.classes),
         filled=_filled(method, sites),
     )
@@ -235,7 +240,7 @@ def _notes(method: Estimator, sites: Sequence[Site], calibration: Calibration) -
     targets, rows = with_role(sites, "target"), sum(site.rows for site in members(sites, method.options))
     if method.options.population:
         return
-    if not targets:
+    if not targets and not method.options.facts.pools:
         yield "There is no target sample, so the answer is about the complete site's population."
         if with_role(sites, "partial") and method.options.facts.consortium:
             yield "For an answer about every site's rows together, set 'population: all'."

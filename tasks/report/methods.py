@@ -44,7 +44,7 @@ def paragraph(result: Result, manifest: Manifest) -> Methods:
         *_gaps(result),
         _scoring(result.scoring, options),
         *_refits(options),
-        *method.sentences(result, _aligned(result, manifest)),
+        *method.sentences(result),
         _intervals(result, manifest.study.get("cluster"), method.quantiles),
         f"The analysis used fushap {manifest.versions.get('fushap', '')}".rstrip()
         + f" (method “{result.method}”, seed {options.seed}).",
@@ -115,12 +115,6 @@ def _scoring(scoring: Scoring, options: Options) -> str:
     path = _PATHS[scoring.path].format(coalitions=options.coalitions or 0)
     absent = f"absent features averaged over their {scoring.removal} distribution"
     return f"{path}, with {absent} ({rows} background rows)."
-
-
-def _aligned(result: Result, manifest: Manifest) -> str:
-    declared = manifest.study.get("sites", {})
-    chosen = any(declared.get(site, {}).get("align_on") is not None for site in result.sites.index)
-    return "the features chosen for each site, if any" if chosen else "the features that a site records"
 
 
 def _intervals(result: Result, cluster: str | None, quantiles: str) -> str:

@@ -37,7 +37,7 @@ def test_the_paragraph_gives_the_sizes_and_the_default_settings():
         "excluded a further 1 site",
         "512 of 5,000 background rows",
         "at level 0.001",
-        "we included 1 of 2",
+        "We included 1 of 2",
         "a weight per site and feature",
     ):
         assert fact in text
@@ -47,7 +47,7 @@ def test_the_paragraph_follows_the_settings_of_the_study():
     result = make_result(
         method="paper", scoring=Scoring("coalitions", "squared_error", "conditional", 30, 30)
     )
-    text = text_of(result, coalitions=300, cluster="patient", seed=7, sites={"oslo": {"align_on": []}})
+    text = text_of(replace(result, align_on={"oslo": ("age",)}), coalitions=300, cluster="patient", seed=7)
     for fact in (
         "over 300 coalitions",
         "conditional distribution (30 background rows)",
