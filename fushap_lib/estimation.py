@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from fushap_lib.errors import OptionError
+from fushap_lib.errors import DataError, OptionError
 from fushap_lib.inputs import Tables, infer_schema, name_tables
 from fushap_lib.methods.base import estimator
-from fushap_lib.options import Gaps, Loss, Options, Removal, suggestion, untrainable
+from fushap_lib.options import Gaps, Loss, Options, Removal, as_outcome, horizon_of, suggestion, untrainable
 from fushap_lib.pipeline import VALIDATE, Step, pipeline
 from fushap_lib.result import Result
 from fushap_lib.schema import Schema
@@ -21,7 +21,7 @@ def estimate(
     partial: Tables | None = None,
     target: Tables | None = None,
     *,
-    outcome: str,
+    outcome: str | Mapping[str, Any],
     method: str = "orthogonal",
     seed: int = 0,
     features: Sequence[str] | None = None,
@@ -41,6 +41,7 @@ def estimate(
     population: str | Sequence[str] | None = None,
     gaps: Gaps = "drop",
     trained_on: Sequence[str] = (),
+    weight: str | None = None,
 ) -> Result:
     """The model's global Shapley values of the loss (SAGE) in the target population, with intervals.
 
@@ -49,13 +50,14 @@ def estimate(
         complete: rows with every feature and the outcome; a dict by name pools several sites.
         partial: by name, sites with the outcome. A feature that is absent or all null is missing there.
         target: rows of the population, with every feature. By default, the complete site's population.
-        outcome: the outcome's column.
+        outcome: the outcome's column, or a time to event: {"time": …, "event": …, "horizon": …}.
         nullable: features whose gaps go to the model. Any other gap is dropped with its row, or filled.
         align_on: by site, the features on which it differs from the target. The default is all that it
             records, and an empty list means no reweighting.
         population: in place of a target, "all" or a list of labelled sites, whose pooled rows it is.
         gaps: "drop" the rows with a gap in a feature, or "use" them.
         trained_on: the complete sites whose rows the model was trained on. Refits then score those rows.
+        weight: a column of sampling weights. A table without it counts as unweighted.
 
     docs/library.md describes the other options, which the study file shares.
 
@@ -70,6 +72,7 @@ def estimate(
         >>> result.table["value"].idxmax()
         'x1'
     """
+    labels = as_outcome(outcome)
     options = Options(
         method=method,
         seed=seed,
@@ -85,17 +88,20 @@ def estimate(
         population=population,
         gaps=gaps,
         trained_on=trained_on,
+        weight=weight,
+        horizon=horizon_of(labels),
     )
     tables = name_tables(complete=complete, partial=partial, target=target)
     reference = tables[min(name for name, (role, _) in tables.items() if role == "complete")][1]
     schema = infer_schema(
         model_features(model, column_labels(reference)),
         reference,
-        outcome=outcome,
+        outcome=labels,
         features=features,
         groups=groups,
         nullable=nullable,
         cluster=cluster,
+        weight=weight,
     )
     align_on = {} if align_on is None else align_on
     _check_site_names(align_on, options, [name for name, (role, _) in tables.items() if role != "target"])
@@ -112,13 +118,17 @@ def estimate(
             role,
             table,
             schema,
-            outcome=outcome,
+            outcome=labels,
             cluster=cluster,
+            weight=weight,
             align_on=align_on.get(name),
             gaps=gaps,
         )
         for name, (role, table) in tables.items()
     ]
+    if weight is not None and not any(site.total_weight for site in sites):
+        hint = suggestion(weight, [str(label) for label in column_labels(reference)])
+        raise DataError(f"No table has the column '{weight}' that 'weight' names.{hint}")
     return run_in_memory(model, sites, schema, options)
 
 

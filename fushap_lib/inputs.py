@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from fushap_lib.errors import DataError, OptionError
-from fushap_lib.options import Role, suggestion
+from fushap_lib.options import Outcome, Role, as_outcome, outcome_columns, suggestion
 from fushap_lib.schema import Schema
 from fushap_lib.site import is_category
 from fushap_lib.tables import Given, is_table, name_of, time_kind
@@ -18,27 +18,34 @@ def infer_schema(
     model_names: Sequence[str] | None,
     table: Any,
     *,
-    outcome: str,
+    outcome: Outcome,
     features: Sequence[str] | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
     nullable: Iterable[str] = (),
     cluster: str | None = None,
+    weight: str | None = None,
 ) -> Schema:
     """The features asked for, else the model's own, else the table's; each of its column's type."""
     given = Given.of(table, "The complete table")
-    table, outcome, cluster = given.frame, name_of(outcome), name_of(cluster)
+    table, labels = given.frame, outcome_columns(as_outcome(outcome))
+    others = (*labels, name_of(cluster), name_of(weight))
     if isinstance(features, str):
         raise OptionError("'features' must be a list of names.")
     if features is None:
-        features = model_names or [column for column in table.columns if column not in (outcome, cluster)]
+        features = model_names or [column for column in table.columns if column not in others]
     features = list(map(name_of, features))
     if not all(isinstance(name, str) for name in features):
         raise DataError("Features are matched by name, so their columns need names that are text or numbers.")
-    if outcome not in table:
-        hint = suggestion(outcome, [str(column) for column in table.columns])
-        raise DataError(f"The complete table has no column '{outcome}' for the outcome.{hint}")
-    if outcome in features:
-        raise OptionError(f"'{outcome}' is both the outcome and a feature. Take it out of the features.")
+    for label in labels:
+        if label not in table:
+            hint = suggestion(label, [str(column) for column in table.columns])
+            raise DataError(f"The complete table has no column '{label}' for the outcome.{hint}")
+        if label in features:
+            raise OptionError(f"'{label}' is both the outcome and a feature. Take it out of the features.")
+    if name_of(weight) in (*labels, *features):
+        raise OptionError(
+            f"'{weight}' is both the weight and a feature or the outcome. Give each its column."
+        )
     names = tuple(features)
     categories = frozenset(name for name, column in table.items() if name in names and is_category(column))
     times = {name: kind for name, column in table.items() if name in names and (kind := time_kind(column))}

@@ -12,9 +12,10 @@ from fushap_lib.arrays import Arrays, ByPlayer, FloatArray, IntArray
 
 @dataclass(frozen=True, eq=False)
 class Versions(Arrays):
-    """For a table in which a row may take several lines, side by side: its gaps filled, or a twin of it.
+    """For a table in which a row may take several lines, side by side, and rows may count unequally.
 
-    A row's first line is the row itself. The shares add up to the number of rows, and may be negative.
+    A row's first line is the row itself. Others have its gaps filled anew, or the other outcome. A row's
+    shares add up to its sampling weight, and those have mean 1. A single share may be negative.
     """
 
     origin: Annotated[IntArray, "row"]
@@ -24,9 +25,24 @@ class Versions(Arrays):
     def single(cls, rows: int) -> "Versions":
         return cls(np.arange(rows), np.ones(rows))
 
+    @classmethod
+    def weighing(cls, weights: FloatArray) -> "Versions":
+        """One line for each row."""
+        weights = weights / weights.max()
+        return cls(np.arange(len(weights)), weights / weights.mean())
+
     @property
     def rows(self) -> int:
         return int(self.origin[-1]) + 1
+
+    @property
+    def weights(self) -> FloatArray:
+        """Each row's sampling weight."""
+        return np.asarray(np.bincount(self.origin, self.shares), dtype=float)
+
+    @property
+    def uneven(self) -> bool:
+        return bool(np.ptp(self.weights) > 1e-9)
 
     @property
     def firsts(self) -> IntArray:
@@ -77,7 +93,10 @@ class Sample(Arrays):
     @property
     def squared_shares(self) -> FloatArray:
         """What each row adds to the variance of a mean of values with variance 1, on its first line."""
-        return np.square(self.weights / self.rows) * np.diff(self.versions.origin, prepend=-1)
+        origin = self.versions.origin
+        return np.square(self.weights * self.versions.weights[origin] / self.rows) * np.diff(
+            origin, prepend=-1
+        )
 
     def weighted(self, weights: FloatArray) -> Self:
         return replace(self, weights=weights)

@@ -44,7 +44,7 @@ class Step:
 
 
 _METHOD = ("method", "seed", "population")
-_GAME = ("loss", "classes", "removal", "coalitions", "exact")
+_GAME = ("loss", "classes", "removal", "coalitions", "exact", "horizon")
 
 VALIDATE = Step("validate", holds="own")  # has no function: whoever runs the chain supplies the site
 FILL_GAPS = Step("fill_gaps", ("seed",), holds="own")

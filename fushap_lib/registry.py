@@ -16,6 +16,7 @@ class Method:
         permutes: its screen is a permutation test.
         scores_like: another method whose row scores are the same.
         fills: it can take `gaps: use`.
+        weighs: it can take `weight` and a time to event, under which rows count unequally.
         consortium: its estimator for a `population` of labelled sites, if it has one.
     """
 
@@ -27,6 +28,7 @@ class Method:
     permutes: bool = False
     scores_like: str | None = None
     fills: bool = False
+    weighs: bool = False
     consortium: str | None = None
     alpha: float = 0.001
     calibration: str = "per_feature"
@@ -38,6 +40,7 @@ METHODS = {
         reweights=True,
         fuses=True,
         fills=True,
+        weighs=True,
         consortium="fushap_lib.methods.consortium:Consortium",
     ),
     "paper": Method(
@@ -49,8 +52,10 @@ METHODS = {
         alpha=0.05,
         calibration="per_site",
     ),
-    "single_site": Method("fushap_lib.methods.baselines:SingleSite"),
-    "weighted": Method("fushap_lib.methods.baselines:Weighted", reweights=True, scores_like="single_site"),
+    "single_site": Method("fushap_lib.methods.baselines:SingleSite", weighs=True),
+    "weighted": Method(
+        "fushap_lib.methods.baselines:Weighted", reweights=True, weighs=True, scores_like="single_site"
+    ),
     "impute_mean": Method("fushap_lib.methods.baselines:ImputeMean", pools=True),
     "impute_mice": Method("fushap_lib.methods.baselines:ImputeChained", pools=True),
     "per_site": Method("fushap_lib.methods.baselines:PerSite", pools=True, scores_like="impute_mean"),

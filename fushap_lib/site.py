@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from fushap_lib.arrays import Arrays, FloatArray, IntArray
+from fushap_lib.arrays import Arrays, BoolArray, FloatArray, IntArray
 from fushap_lib.errors import DataError, OptionError
+from fushap_lib.follow_up import Counts, as_recorded, read_follow_up
 from fushap_lib.mean import Sample, Versions
-from fushap_lib.options import Role
+from fushap_lib.options import Outcome, Role, TimeToEvent, as_outcome, outcome_columns
+from fushap_lib.sampling_weights import dominant_weights, read_weights
 from fushap_lib.schema import Schema
 from fushap_lib.tables import as_frame, as_numbers, name_of, time_kind
 
-_BY_LINE = ("features", "outcome", "clusters", "folds")
+_BY_LINE = ("features", "outcome", "clusters", "folds", "follow_up")
 _MOST_CLASSES = 10  # an outcome with no more values is taken for a category where the model is not asked
 
 
@@ -24,6 +26,8 @@ class Site(Arrays):
     Attributes:
         versions: which row each line of the tables stands for. Until gaps are filled, a row is one line.
         folds: while rows are scored, the refit that has not seen each line; −1 if the model has not.
+        follow_up: for a time to event, each line's time, event and status.
+        total_weight: the sum of the sampling weights as they were given, if there are any.
         align_on: None aligns on every recorded feature.
         incomplete: the features and the outcome of the rows that were dropped for a gap in a feature.
         filled: by feature, the number of gaps that were filled.
@@ -36,6 +40,8 @@ class Site(Arrays):
     outcome: pd.Series | None = None
     clusters: pd.Series | None = None
     folds: pd.Series | None = None
+    follow_up: pd.DataFrame | None = None
+    total_weight: float | None = None
     align_on: tuple[str, ...] | None = None
     dropped_rows: int = 0
     incomplete: pd.DataFrame | None = None
@@ -48,8 +54,13 @@ class Site(Arrays):
         return self.versions.rows
 
     @property
+    def size(self) -> float:
+        """What it counts for among the sites of a population."""
+        return self.total_weight or self.rows
+
+    @property
     def sample(self) -> Sample:
-        """The rows, unweighted. Complete sites and targets are averaged over pooled, under their role."""
+        """The rows, not balanced. Complete sites and targets are averaged over pooled, under their role."""
         name = f"site {self.name}" if self.role == "partial" else self.role
         return Sample(name, np.ones(len(self.features)), self.versions, self.clusters)
 
@@ -61,7 +72,8 @@ class Site(Arrays):
         """These lines, each as a row."""
         tables = {name: table for name in _BY_LINE if (table := getattr(self, name)) is not None}
         taken = {name: table.iloc[lines].reset_index(drop=True) for name, table in tables.items()}
-        return replace(self, **taken, versions=Versions.single(len(lines)))
+        weights = self.versions.weights[self.versions.origin[lines]]
+        return replace(self, **taken, versions=Versions.weighing(weights))
 
     def part(self, rows: IntArray) -> "Site":
         """These rows, with all their versions."""
@@ -97,8 +109,9 @@ def make_site(
     table: pd.DataFrame,
     schema: Schema,
     *,
-    outcome: str,
+    outcome: Outcome,
     cluster: str | None = None,
+    weight: str | None = None,
     align_on: Sequence[str] | None = None,
     gaps: str = "drop",
     dropped_rows: int = 0,
@@ -108,50 +121,91 @@ def make_site(
 
     `dropped_rows` and `incomplete` are of the rows that were dropped before the table got here.
     """
-    table, outcome, cluster = as_frame(table, name), name_of(outcome), name_of(cluster)
-    extras = ([] if role == "target" else [outcome]) + ([] if cluster is None else [cluster])
-    _check_columns(name, table, [*([] if role == "partial" else schema.features), *extras], schema)
+    table, outcome, cluster = as_frame(table, name), as_outcome(outcome), name_of(cluster)
+    weight, notes = name_of(weight), []
+    if weight is not None and weight not in table:
+        notes.append(f"{name} has no column '{weight}', so its rows count as unweighted.")
+        weight = None
+    labels = [] if role == "target" else list(outcome_columns(outcome))
+    extras = labels + ([] if cluster is None else [cluster])
+    needed = [*([] if role == "partial" else schema.features), *extras, *([] if weight is None else [weight])]
+    _check_columns(name, table, needed, schema)
     recorded = _recorded(table, schema) if role == "partial" else list(schema.features)
-    columns = {column: table[column] for column in recorded + extras}
-    empty = {c: pd.isna(columns[c].array) for c in columns if c in extras or c not in schema.nullable}
-    none = np.zeros(len(table), dtype=bool)
-    usable = ~np.any([none, *empty.values()], axis=0)
-    fillable = ~usable & ~np.any([none, *(empty[c] for c in extras)], axis=0)
+    weights = np.ones(len(table)) if weight is None else read_weights(name, table[weight])
+    if zeros := int((weights == 0).sum()):
+        notes.append(f"{name}: {zeros:,} of {len(table):,} rows have weight zero, and were left out.")
+    usable, fillable = _usable(name, table, recorded, extras, weights > 0, schema, gaps)
+
+    y, follow_up = table[labels[-1]] if labels else None, None
+    if labels and isinstance(outcome, TimeToEvent):
+        follow_up = read_follow_up(name, table[outcome.time], table[outcome.event], outcome)
+        y = as_recorded(follow_up).set_axis(table.index).rename(outcome.event)
+        follow_up = follow_up[usable].reset_index(drop=True)
+        if problem := Counts.of(follow_up).problem(outcome.horizon):
+            raise DataError(f"{name}: {problem}")
     if fillable.any():
-        fillable &= table[recorded].notna().any(axis=1).to_numpy()
-        if gaps == "use":
-            usable |= fillable
-        else:
-            incomplete = table.loc[fillable, recorded + ([] if role == "target" else [outcome])]
-    if not usable.any():
-        cause = "it is empty."
-        if len(table):
-            worst = max(empty, key=lambda column: empty[column].sum())
-            cause = f"'{worst}' has gaps in {empty[worst].sum():,} rows."
-            if worst not in extras and gaps != "use":
-                cause += " Set 'gaps: use', or if the model takes gaps, declare them 'nullable'."
-        raise DataError(f"{name}: no row is usable: {cause}")
-    index = pd.RangeIndex(usable.sum())
-    kept = {c: (column if len(index) == len(table) else column[usable]) for c, column in columns.items()}
-    for column in kept.values():
-        column.index = index  # of our own Series, not of the caller's table
-    features = {c: kept[c] if c in schema.categories else _numbers(name, kept[c], schema) for c in recorded}
+        incomplete = table.loc[fillable, recorded]
+        incomplete = incomplete if y is None else incomplete.assign(**{str(y.name): y.array[fillable]})
     if incomplete is not None:
+        if isinstance(outcome, TimeToEvent) and outcome.time in incomplete:
+            known = read_follow_up(name, incomplete[outcome.time], incomplete[outcome.event], outcome)
+            incomplete = incomplete[recorded].assign(**{outcome.event: as_recorded(known).array})
         numbers = {c: as_numbers(incomplete[c]) for c in recorded if c not in schema.categories}
         incomplete = incomplete.assign(
             **{c: values.where(np.isfinite(values)) for c, values in numbers.items()}
         )
+
+    index, weights = pd.RangeIndex(usable.sum()), weights[usable]
+
+    def kept(column: pd.Series) -> pd.Series:
+        return (column if len(index) == len(table) else column[usable]).set_axis(index)
+
+    features = {c: kept(table[c]) for c in recorded}
+    features |= {c: _numbers(name, features[c], schema) for c in recorded if c not in schema.categories}
+    dominant = weight and dominant_weights(weights)
     return Site(
         name,
         role,
         pd.DataFrame(features, index=index, copy=False),
-        Versions.single(len(index)),
-        outcome=None if role == "target" else kept[outcome],
-        clusters=None if cluster is None else as_text(kept[cluster]),
+        Versions.weighing(weights),
+        outcome=None if y is None else kept(y),
+        clusters=None if cluster is None else as_text(kept(table[cluster])),
+        follow_up=follow_up,
+        total_weight=None if weight is None else float(weights.sum()),
         align_on=None if align_on is None else _alignment_set(name, align_on, recorded, schema),
-        dropped_rows=dropped_rows + int((~usable).sum()),
+        dropped_rows=dropped_rows + int((~usable).sum()) - zeros,
         incomplete=incomplete,
+        notes=tuple(notes),
+        warnings=(f"{name}: {dominant}",) if dominant else (),
     )
+
+
+def _usable(
+    name: str,
+    table: pd.DataFrame,
+    recorded: list[str],
+    extras: list[str],
+    counted: BoolArray,
+    schema: Schema,
+    gaps: str,
+) -> tuple[BoolArray, BoolArray]:
+    """The rows to use, and those that only a gap in a feature keeps out."""
+    empty = {c: pd.isna(table[c].array) for c in recorded + extras if c in extras or c not in schema.nullable}
+    usable = ~np.any([~counted, *empty.values()], axis=0)
+    fillable = ~usable & ~np.any([~counted, *(empty[c] for c in extras)], axis=0)
+    if fillable.any():
+        fillable &= table[recorded].notna().any(axis=1).to_numpy()
+    if gaps == "use":
+        usable, fillable = usable | fillable, np.zeros_like(fillable)
+    if usable.any():
+        return usable, fillable
+    cause = "every weight is zero." if len(table) else "it is empty."
+    if counted.any():
+        worst = max(empty, key=lambda column: empty[column].sum())
+        cause = f"'{worst}' has gaps in {empty[worst].sum():,} rows."
+        if worst not in extras and gaps != "use":
+            cause += " Set 'gaps: use', or if the model takes gaps, declare them 'nullable'."
+    raise DataError(f"{name}: no row is usable: {cause}")
 
 
 def level_codes(column: pd.Series) -> tuple[IntArray, list[str]]:
@@ -193,13 +247,15 @@ def with_outcome(site: Site, schema: Schema) -> tuple[pd.DataFrame, Schema]:
     return table.assign(**{name: values}), wider
 
 
-def pool(sites: Iterable[Site]) -> Site:
-    """Sites of one role as one, stacked in the order of their names."""
+def pool(sites: Iterable[Site], *, sized: bool = False) -> Site:
+    """Sites of one role as one, stacked in the order of their names. Each counts by its rows, or its size."""
     ordered = sorted(sites, key=lambda site: site.name)
     first = ordered[0]
     if len(ordered) == 1:
         return first
     starts = np.cumsum([0, *(site.rows for site in ordered)])
+    size = sum(site.size for site in ordered)
+    scales = [site.size / site.rows * (starts[-1] / size) if sized else 1 for site in ordered]
     series = {
         name: pd.concat([getattr(site, name) for site in ordered], ignore_index=True)
         for name in _BY_LINE[1:]
@@ -213,9 +269,10 @@ def pool(sites: Iterable[Site]) -> Site:
             np.concatenate(
                 [site.versions.origin + start for site, start in zip(ordered, starts, strict=False)]
             ),
-            np.concatenate([site.versions.shares for site in ordered]),
+            np.concatenate([site.versions.shares * k for site, k in zip(ordered, scales, strict=True)]),
         ),
         **series,
+        total_weight=size if any(site.total_weight for site in ordered) else None,
         dropped_rows=sum(site.dropped_rows for site in ordered),
     )
 

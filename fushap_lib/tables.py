@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fushap_lib.arrays import BoolArray, FloatArray
 from fushap_lib.errors import DataError
 
 _SAMPLE_ROWS = 128
@@ -76,6 +77,24 @@ def as_numbers(column: pd.Series) -> pd.Series:
         times = pd.to_timedelta(column).astype("timedelta64[us]")
     counts = np.where(times.isna(), np.nan, times.to_numpy().view(np.int64))
     return pd.Series(counts, index=column.index, name=column.name)
+
+
+def finite_numbers(column: pd.Series) -> FloatArray:
+    """NaN for each cell that is no finite number. True is 1."""
+    if not pd.api.types.is_numeric_dtype(column):
+        words = column.astype("str").str.strip().str.lower().replace({"true": "1", "false": "0"})
+        column = pd.to_numeric(words, errors="coerce")
+    numbers = column.to_numpy(dtype=float, na_value=np.nan)
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def refuse_rows(site: str, fact: str, wrong: BoolArray, way_out: str) -> None:
+    """Raise if any row is `wrong`. Rows are numbered from 1."""
+    if wrong.any():
+        first = ", ".join(str(row + 1) for row in np.flatnonzero(wrong)[:5])
+        raise DataError(
+            f"{site}: {fact} in {wrong.sum():,} of {len(wrong):,} rows (first: {first}). {way_out}"
+        )
 
 
 def as_times(numbers: pd.Series, like: pd.Series) -> pd.Series:

@@ -294,6 +294,18 @@ class Study(Settings):
             return data | {"max_incomplete": MAX_INCOMPLETE}
         return data
 
+    @property
+    def weight(self) -> str | None:
+        return None
+
+    @property
+    def horizon(self) -> float | None:
+        return None
+
+    @property
+    def summaries(self) -> tuple[str, ...]:
+        return ()
+
     def sites_with(self, *roles: Role) -> list[str]:
         return [name for name, site in self.sites.items() if site.role in roles]
 

@@ -5,16 +5,12 @@ from scipy import special
 
 from fushap_lib.arrays import FloatArray
 from fushap_lib.mean import Versions
+from fushap_lib.sampling_weights import effective_rows
 
 # Weights may cost nine rows in ten. What imbalance is left then falls to the outcome model, and is reported.
 _LEAST_EFFECTIVE_SHARE = 0.1
 _LEAST_EFFECTIVE_ROWS = 15
 _PENALTIES = np.geomspace(1e-4, 1e3, 57)
-
-
-def effective_rows(weights: FloatArray) -> float:
-    """How many equally weighted rows carry as much information: (Σw)² / Σw²."""
-    return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
 def balancing_weights(site: FloatArray, target: FloatArray) -> FloatArray:

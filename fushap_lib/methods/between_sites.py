@@ -17,7 +17,6 @@ from typing import Annotated
 import numpy as np
 
 from fushap_lib.arrays import ByOutcome, ByPlayer, FloatArray, IntArray, varies
-from fushap_lib.learners.weights import effective_rows
 from fushap_lib.mean import Mean, covariances
 from fushap_lib.methods.base_rates import BaseRates, base_rate_warning, every_class
 from fushap_lib.methods.fusion import Answer, Fusion
@@ -27,6 +26,7 @@ from fushap_lib.methods.spread import likeliest_spread as likeliest_spread
 from fushap_lib.options import Options
 from fushap_lib.outputs import ControlVariate, Preliminary
 from fushap_lib.population import with_role
+from fushap_lib.sampling_weights import effective_rows
 from fushap_lib.site import Site
 
 # Of the preliminary estimate's variance. It silences a variate that is only its learner's noise.

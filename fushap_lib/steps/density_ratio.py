@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import FloatArray
-from fushap_lib.learners.weights import effective_rows
 from fushap_lib.methods.base import Estimator
 from fushap_lib.outputs import Weights
+from fushap_lib.sampling_weights import effective_rows
 from fushap_lib.schema import Schema
 from fushap_lib.site import Site, level_shares
 from fushap_lib.threads import one_blas_thread

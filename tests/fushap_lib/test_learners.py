@@ -4,9 +4,10 @@ from sklearn.linear_model import LinearRegression
 
 from fushap_lib.learners.outcome import outcome_noise
 from fushap_lib.learners.ridge import cross_fit
-from fushap_lib.learners.weights import balancing_weights, effective_rows
+from fushap_lib.learners.weights import balancing_weights
 from fushap_lib.methods.between_sites import Pooling
 from fushap_lib.methods.spread import likeliest_spread
+from fushap_lib.sampling_weights import effective_rows
 
 
 def test_each_response_gets_its_own_columns_and_never_sees_its_own_fold():
