@@ -44,9 +44,10 @@ def read_file(path: Path, request: Request) -> RawTable:
         with path.open("rb") as file:
             check_growth(path.stat().st_size, path.stat().st_size, limits.FILE_BYTES)
             kind = format_of(file, path.name)
-            table = (
-                _read_packed(path, kind, request) if kind in COMPRESSIONS else READERS[kind](file, request)
-            )
+            if kind in COMPRESSIONS:
+                kind, table = _read_packed(path, kind, request)
+            else:
+                table = READERS[kind](file, request)
     except (PermissionError, FileNotFoundError) as error:
         raise UnreadableError(
             f"the file cannot be opened: {error.strerror}.", "Make it readable to this account."
@@ -57,6 +58,9 @@ def read_file(path: Path, request: Request) -> RawTable:
         # Programs that write a table in parts leave some without rows.
         refusal = EmptyPartError if kind in ("Parquet", "Feather") else UnreadableError
         raise refusal("the file is empty: it has a header and no rows.")
+    for name, column in table.columns.items():
+        if column.percentages().any():
+            table.note("detected", f"'{name}' has a percent format: 50% is read as 0.5", column=name)
     _add_partitions(table, path, request)
     return table
 
@@ -74,15 +78,16 @@ def _add_partitions(table: RawTable, path: Path, request: Request) -> None:
             table.note("detected", f"'{name}' is taken from the folder's name", column=name)
 
 
-def _read_packed(path: Path, compression: str, request: Request) -> RawTable:
+def _read_packed(path: Path, compression: str, request: Request) -> tuple[str, RawTable]:
+    """The format inside, and its table."""
     with unpacked(path, compression) as (file, name):
         kind = format_of(file, name)
         if kind in COMPRESSIONS:
             raise UnreadableError("the file is an archive inside an archive.", "Unpack it once.")
         if kind == "text":
-            return read_text(file, request)
+            return kind, read_text(file, request)
         # These readers jump about in the file. The copy has no name, so no other process can open it.
         with tempfile.TemporaryFile() as copy:
             shutil.copyfileobj(file, copy)
             copy.seek(0)
-            return READERS[kind](copy, request)
+            return kind, READERS[kind](copy, request)

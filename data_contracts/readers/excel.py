@@ -15,7 +15,8 @@ from data_contracts.errors import UnreadableError
 from data_contracts.readers.cells import RawTable, Request, as_cell, damaged, from_cells
 from data_contracts.readers.containers import FAULTS
 from data_contracts.readers.layout import HEAD_ROWS, Header, cut_out, filled_rows, find_header
-from data_contracts.readers.workbooks import PASSWORD, Survey, survey_workbook
+from data_contracts.readers.sheets import Survey, check_span, passed_limit
+from data_contracts.readers.workbooks import PASSWORD, survey_workbook
 from data_contracts.words import counted, fold, listed, suggestion
 
 
@@ -23,7 +24,7 @@ class _Sheet:
     """A sheet's rows from its first, and its columns from the first that is used."""
 
     def __init__(self, workbook: Any, name: str, survey: Survey, request: Request) -> None:
-        survey.check()
+        check_span({name: survey})
         self.name, self.survey, self.cells = name, survey, workbook.get_sheet_by_name(name)
         self.left: int = self.cells.start[1] if self.cells.start else 0
         merged = self.cells.merged_cell_ranges or survey.merged
@@ -56,7 +57,9 @@ def read_excel(file: IO[bytes], request: Request) -> RawTable:
         sheet, header, others = _choose_sheet(CalamineWorkbook.from_filelike(file), surveys, request)
     except PasswordError:
         raise UnreadableError(*PASSWORD) from None
-    except (CalamineError, ParseError, struct.error, *FAULTS):
+    except (CalamineError, ParseError, struct.error, OSError, *FAULTS) as error:
+        if getattr(error, "errno", None):
+            raise  # the disk failed, not the file
         raise damaged("a workbook") from None
     found = request.locate(header.names)
     positions = header.positions(found)
@@ -95,7 +98,7 @@ def _choose_sheet(
     sheets = {s.name: s.visible for s in workbook.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet}
     scores: dict[str, float] = dict.fromkeys(sheets, 0)
     visible = [name for name in sheets if sheets[name] == SheetVisibleEnum.Visible]
-    hidden = [name for name in sheets if name not in visible and not surveys.get(name, Survey()).too_large]
+    hidden = [n for n in sheets if n not in visible and not passed_limit({n: surveys.get(n, Survey())})]
     if request.reading.sheet is not None:
         visible, hidden = [_named_sheet(list(sheets), request.reading.sheet)], []
     best = None

@@ -19,6 +19,7 @@ from data_contracts.readers.cells import RawTable, Request, as_cell, check_size,
 
 _ONE_AT_A_TIME = threading.Lock()  # pyreadstat keeps the open file in a global
 _WIDTH = "0123456789."
+_PERCENT = ("PERCENT", "NLPCT")
 
 
 def read_spss(file: IO[bytes], request: Request) -> RawTable:
@@ -100,6 +101,9 @@ def _read_as(
         else:
             column = cells.from_cells(values.tolist())
         labels = _labels(read.variable_value_labels.get(header[position], {}))
+        # SAS shows 0.5 as 50%. SPSS's format PCT only adds the sign.
+        if (metadata.original_variable_types.get(header[position]) or "").upper().startswith(_PERCENT):
+            column = replace(column, percent=np.ones(len(column), dtype=bool))
         columns[name] = replace(
             column, labels=labels, title=read.column_names_to_labels.get(header[position])
         )

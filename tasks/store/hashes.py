@@ -16,7 +16,7 @@ _ROOT = Path(__file__).parents[2]
 # A step's key hashes whole packages, less what is named here. So no moved file can drop out of a key.
 _ONLY_SHOWING: tuple[str, ...] = ("tasks/report/", "tasks/audit/")
 _ALWAYS = ("numpy", "pandas", "pyarrow")
-_READING = ("great-expectations", "charset-normalizer", "pyreadstat", "python-calamine", "rdata")
+_READING = ("great-expectations", "charset-normalizer", "pyreadstat", "python-calamine", "rdata", "xlrd")
 _STATISTICS = ("numba", "scikit-learn", "scipy")
 _DRAWING = ("jinja2", "matplotlib")
 

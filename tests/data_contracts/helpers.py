@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import struct
 import unicodedata
 import zipfile
 
@@ -11,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyreadstat
 import rdata
+import xlwt
 import yaml
 
 from data_contracts.checks.validation import validate_site
@@ -102,6 +104,59 @@ def workbook(table=None, sheets=None, **options):
     return buffer.getvalue()
 
 
+def cells_of(table):
+    """By row and column, from 0."""
+    rows = [list(table), *table.astype(object).to_numpy().tolist()]
+    return {(r, c): value for r, row in enumerate(rows) for c, value in enumerate(row)}
+
+
+def xls(cells, formats=None, merged=(), sheets=("Data",)):
+    """`formats` are by cell. A merge is its first and last row, and its first and last column."""
+    book, buffer = xlwt.Workbook(), io.BytesIO()
+    styles = {place: xlwt.easyxf(num_format_str=code) for place, code in (formats or {}).items()}
+    for sheet in map(book.add_sheet, sheets):
+        for place, value in cells.items():
+            sheet.write(*place, value, styles.get(place, xlwt.Style.default_style))
+        for merge in merged:
+            sheet.merge(*merge)
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def xlsb(cells, formats=None, merged=()):
+    """As `xls`, from the records of the specification MS-XLSB."""
+
+    def record(kind, body=b""):
+        return b"".join(bytes([n] if n < 128 else [n & 127 | 128, n >> 7]) for n in (kind, len(body))) + body
+
+    def text(word):
+        return struct.pack("<I", len(word)) + word.encode("utf-16-le")
+
+    def styles(kind, numbers):
+        entries = b"".join(record(47, struct.pack("<HH12x", 0, number)) for number in numbers)
+        return record(kind, struct.pack("<I", len(numbers))) + entries + record(kind + 1)
+
+    codes = dict(enumerate((formats or {}).values(), 164))
+    style_of = {place: index for index, place in enumerate(formats or {}, 1)}
+    named = b"".join(record(44, struct.pack("<H", number) + text(code)) for number, code in codes.items())
+    named = record(615, struct.pack("<I", len(codes))) + named + record(616)
+    sheet = record(129) + record(148, bytes(16)) + record(145)
+    for (row, column), value in sorted(cells.items()):
+        start = struct.pack("<II", column, style_of.get((row, column), 0))
+        sheet += record(0, struct.pack("<I13x", row))
+        is_text = isinstance(value, str)
+        sheet += record(6, start + text(value)) if is_text else record(5, start + struct.pack("<d", value))
+    sheet += record(146) + b"".join(record(176, struct.pack("<4I", *merge)) for merge in merged) + record(130)
+    link = '<Relationships><Relationship Id="rId1" Target="worksheets/sheet1.bin"/></Relationships>'
+    parts = {
+        "workbook.bin": record(156, bytes(8) + text("rId1") + text("Data")) + record(144) + record(157),
+        "_rels/workbook.bin.rels": link,
+        "styles.bin": named + styles(626, [9]) + styles(617, [0, *codes]),
+        "worksheets/sheet1.bin": sheet,
+    }
+    return zipped(**{f"xl/{name}": part for name, part in parts.items()})
+
+
 def statistical(writer, table, folder, **options):
     getattr(pyreadstat, writer)(table, folder / "written", **options)
     return (folder / "written").read_bytes()
@@ -183,6 +238,8 @@ FORMS = {
     ),
     "header of two rows": lambda t, _: "age,At entry,,,died\n,income,city,grade,\n" + csv(t, header=False),
     "excel": lambda t, _: workbook(t),
+    "xls": lambda t, _: xls(cells_of(t)),
+    "xlsb": lambda t, _: xlsb(cells_of(t)),
     "excel at B3": lambda t, _: workbook(t, startrow=2, startcol=1),
     "excel text": lambda t, _: workbook(t.astype(str)),
     "excel with a cover": lambda t, _: workbook(

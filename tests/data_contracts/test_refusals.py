@@ -30,7 +30,19 @@ from tests.data_contracts.helpers import (
 )
 
 LINES = csv(patients()).splitlines(keepends=True)
-BINARY = ["gzip", "zip", "parquet", "feather", "rds", "excel", "spss", "stata", "sas transport"]
+BINARY = [
+    "gzip",
+    "zip",
+    "parquet",
+    "feather",
+    "rds",
+    "excel",
+    "xls",
+    "xlsb",
+    "spss",
+    "stata",
+    "sas transport",
+]
 
 
 def with_line(number, line):

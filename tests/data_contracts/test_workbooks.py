@@ -8,7 +8,21 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from tests.data_contracts.helpers import deliver, kept, notes, patients, refusal, repacked, workbook, zipped
+from data_contracts.readers.binary_workbooks import survey_xlsb
+from tests.data_contracts.helpers import (
+    cells_of,
+    deliver,
+    kept,
+    notes,
+    patients,
+    refusal,
+    repacked,
+    statistical,
+    workbook,
+    xls,
+    xlsb,
+    zipped,
+)
 
 
 def edited(table, edit, **options):
@@ -110,6 +124,44 @@ def test_a_far_cell_is_refused_in_the_other_formats(tmp_path):
     far = '<table:table-cell table:number-columns-repeated="99"/>' + ods_cell(1)
     content = ods([ODS_HEADER, ods_row("<table:table-cell/>", 199_998), far])
     assert "200,000 rows and 100 columns" in refusal(deliver(tmp_path, content))
-    records = struct.pack("<BBI", 0, 4, 199_999) + struct.pack("<BBIId", 5, 16, 99, 0, 1.0)
-    content = zipped(**{"xl/workbook.bin": "", "xl/worksheets/sheet1.bin": records})
-    assert "200,000 rows and 100 columns" in refusal(deliver(tmp_path, content))
+    for writer in (xls, xlsb):
+        content = writer(cells_of(patients()) | {(65_535, 255): 1})
+        assert "'Data' spans 65,536 rows and 256 columns" in refusal(deliver(tmp_path, content))
+
+
+def test_sheets_that_are_loaded_together_share_the_limit(tmp_path):
+    content = xls(cells_of(patients()) | {(19_999, 255): 1}, sheets=["One", "Two"])
+    assert "with the other sheets is past the limit" in refusal(deliver(tmp_path, content, sheet="One"))
+
+
+@pytest.mark.parametrize("writer", [xls, xlsb])
+def test_merged_cells_and_percentages_are_found_in_the_binary_formats(tmp_path, writer):
+    table = pd.DataFrame({"died": [0, 1, 1, 0], "age": [50, 50, 0.6, 70]})
+    cells = {place: value for place, value in cells_of(table).items() if place != (2, 1)}
+    content = writer(cells, formats={(3, 1): "0.0%", (4, 1): '0"%"'}, merged=[(1, 2, 1, 1)])
+    delivery = deliver(tmp_path, content, study={"features": ["age"]})
+    assert kept(delivery)["age"].tolist() == [50, 50, 0.6, 70]
+    (warning,) = delivery.report.warnings
+    assert re.search(r"percentages as fractions.* 1 of 4 rows \(first: 4\)", warning)
+
+
+@pytest.mark.parametrize(
+    ("writer", "code", "noted"), [("write_xport", "PERCENT8.1", 1), ("write_sav", "PCT8.1", 0)]
+)
+def test_a_column_that_is_shown_a_hundred_times_larger_is_noted(tmp_path, writer, code, noted):
+    delivery = deliver(tmp_path, statistical(writer, patients(), tmp_path, variable_format={"age": code}))
+    pd.testing.assert_frame_equal(kept(delivery), patients())
+    assert notes(delivery).count("'age' has a percent format: 50% is read as 0.5") == noted
+
+
+def test_short_cells_of_xlsb_follow_one_another():
+    row, cell = struct.pack("<BBI", 0, 4, 6), struct.pack("<BBIId", 5, 16, 2, 0, 1.0)
+    blank, short = struct.pack("<BBI", 12, 4, 1), struct.pack("<BBId", 16, 12, 1, 0.5)
+    survey = survey_xlsb(row + cell + blank + short, percent={1})
+    assert (survey.height, survey.width, survey.filled, survey.percent) == (7, 5, 2, {4: [6]})
+
+
+@pytest.mark.parametrize("cut", ["workbook.bin", "styles.bin", "sheet1.bin"])
+def test_a_cut_part_of_xlsb_is_damage(tmp_path, cut):
+    content = repacked(xlsb(cells_of(patients())), lambda n, part: (n, part[:9] if n.endswith(cut) else part))
+    assert "truncated or damaged" in refusal(deliver(tmp_path, content))
