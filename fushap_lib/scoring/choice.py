@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import FloatArray, IntArray
-from fushap_lib.errors import DataError, OptionError
+from fushap_lib.errors import OptionError
 from fushap_lib.options import Options
 from fushap_lib.result import Scoring
 from fushap_lib.schema import Schema
 from fushap_lib.scoring import pipelines
+from fushap_lib.scoring.background import Background
 from fushap_lib.scoring.checks import agree, check_row_by_row
 from fushap_lib.scoring.coalitions import PAPER_DRAWS, Coalitions, Enumeration
 from fushap_lib.scoring.columns import Columns
@@ -48,6 +49,7 @@ def make_scorer(
     absent: Sequence[str] = (),
     rows: int | None = None,
     outcome: pd.Series | None = None,
+    weights: FloatArray | None = None,
 ) -> Scorer:
     """The scorer for a model. The same arguments give the same scorer in any process.
 
@@ -56,11 +58,11 @@ def make_scorer(
         absent: players that are removed from every coalition, the full one too, and score 0.
         rows: about how many rows will be scored in all, which decides the quickest path.
         outcome: a complete site's, which helps to tell what the model's outputs mean.
+        weights: what each background row counts for, on any scale.
     """
-    if not len(background):
-        raise DataError("The background has no rows. Give at least one.")
+    weighted = Background.of(background, weights)
     choice = _Choice(
-        Model(model, background, schema, options, outcome), background, schema, options, absent, rows
+        Model(model, background, schema, options, outcome), weighted, schema, options, absent, rows
     )
     path = choice.path()
     if path.background_rows < len(background):
@@ -95,7 +97,7 @@ class _Choice:
     def __init__(
         self,
         model: Model,
-        background: pd.DataFrame,
+        background: Background,
         schema: Schema,
         options: Options,
         absent: Sequence[str],
@@ -110,7 +112,7 @@ class _Choice:
         owner_of = {column: place for place, columns in enumerate(active) for column in columns}
         self.owners = np.array([owner_of.get(name, -1) for name in self.model.columns.names], dtype=np.int64)
         self.players = len(active)
-        self.probe = self._subsample(_PROBE_ROWS)
+        self.probe = Background.of(background.table).subsample(_PROBE_ROWS, self._rng("background")).table
         columns = self.model.columns
         self.mixtures = columns.table(self._mix(columns.matrix(self.probe), self.owners), columns.names)
         self.expected = self.model.predict(self.mixtures)
@@ -138,17 +140,13 @@ class _Choice:
             return Enumeration(self._game(), self.loss)
         if self._enumeration_calls() * self.rows <= self._sampling_calls():
             return Enumeration(self._game(), self.loss)
-        game = self._game()
-        return Sampling(game, self.loss, self._tree_mixtures(game.size))
+        return Sampling(self._game(), self.loss, self._tree_mixtures())
 
     def _rng(self, purpose: str) -> np.random.Generator:
         return generator(self.options.seed, "row_scores", purpose)
 
-    def _subsample(self, most: int) -> pd.DataFrame:
-        if len(self.background) <= most:
-            return self.background
-        chosen = self._rng("background").choice(len(self.background), most, replace=False)
-        return self.background.iloc[np.sort(chosen)]
+    def _subsample(self, most: int) -> Background:
+        return self.background.subsample(most, self._rng("background"))
 
     def _enumeration_calls(self) -> int:
         """For each row."""
@@ -227,8 +225,8 @@ class _Choice:
         predictions = splits.predict(forest, forest.encode(self.mixtures))
         return forest if self._reproduces(predictions, forest.magnitude, "trees") else None
 
-    def _tree_mixtures(self, size: int) -> Mixtures | None:
-        forest, background = self._forest, self._subsample(size)
+    def _tree_mixtures(self) -> Mixtures | None:
+        forest, background = self._forest, self._game_background.table
         if forest is None and self.cut is not None:
             forest = self._checked_forest(self.cut.forest(pd.concat([self.probe, background])))
         if forest is None:
@@ -269,28 +267,49 @@ class _Choice:
         trusted = self._reproduces(predict(cut.matrix(self.mixtures), self.model.columns), 0, "parts")
         return predict if trusted else None
 
+    @property
+    def _game_cut(self) -> pipelines.Cut | None:
+        """The cut, if rows are best mixed after its head."""
+        cut = self.cut
+        if cut is None or (not cut.head and self.model.columns.levels):
+            return None  # the model takes its categories as they are
+        return None if len(cut.owners) > max(_WIDEST_MIXED, 4 * len(self.owners)) else cut
+
+    @cached_property
+    def _game_background(self) -> Background:
+        if self.options.exact:
+            return self.background
+        columns = len(self.owners if self._game_cut is None else self._game_cut.owners)
+        return self._subsample(min(_POOL_ROWS, _POOL_ENTRIES // columns))
+
     def _game(self) -> Game:
-        model, cut = self.model, self.cut
-        if cut is not None and not cut.head and model.columns.levels:
-            cut = None  # the model takes its categories as they are
-        if cut is not None and len(cut.owners) > max(_WIDEST_MIXED, 4 * len(self.owners)):
-            cut = None
+        model, cut, background = self.model, self._game_cut, self._game_background
         owners = self.owners if cut is None else cut.owners
-        most = len(self.background) if self.options.exact else min(_POOL_ROWS, _POOL_ENTRIES // len(owners))
 
         def encode(table: pd.DataFrame, columns: Columns) -> FloatArray:
             return columns.matrix(table) if cut is None else cut.matrix(table)
 
-        matrix = encode(self._subsample(most), model.columns)
+        matrix, urn = encode(background.table, model.columns), background.urn(self._rng("urn"))
         removal: Removal = Marginal(matrix, owners)
         if self.options.removal == "conditional":
             from fushap_lib.scoring.conditional import Conditional  # loads numba
 
-            removal = Conditional(matrix, owners, model.columns, self._rng("donors"))
+            removal = Conditional(matrix, urn, owners, model.columns, self._rng("donors"))
             self.notes.append(
                 "Absent features were drawn given the present ones, by a sampler fitted on the background. "
                 "The error of that fit is not in the intervals."
             )
         direct = None if cut is None else self._direct(cut)
         call = direct or (model.predict_matrix if cut is None else cut.predictor())
-        return Game(model, encode, call, matrix, owners, self.players, removal, threads=direct is not None)
+        return Game(
+            model,
+            encode,
+            call,
+            matrix,
+            background.weights,
+            urn,
+            owners,
+            self.players,
+            removal,
+            threads=direct is not None,
+        )

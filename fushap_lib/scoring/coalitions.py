@@ -39,7 +39,7 @@ class Enumeration:
 
     def shapley(self, request: Request) -> FloatArray:
         game, rows = self._game, self._game.rows(request.features)
-        count, mean = 1 << game.players, game.baseline.mean(axis=0)
+        count, mean = 1 << game.players, game.mean
         unknown = np.arange(1, count - 1 if game.whole else count)
 
         def score(span: slice) -> FloatArray:
@@ -58,8 +58,10 @@ class Enumeration:
         game = self._game
         present = np.tile((coalitions[:, None] >> np.arange(game.players)) & 1 > 0, (len(chosen), 1, 1))
         draws = (np.arange(part.start, part.stop) for part in spans(game.size, game.batch))
-        sums = (rows.predictions(chosen, present, np.tile(d, (len(chosen), 1))).sum(axis=-1) for d in draws)
-        return np.asarray(sum(sums) / game.size)
+        parts = (
+            rows.predictions(chosen, present, np.tile(d, (len(chosen), 1))) * game.weights[d] for d in draws
+        )
+        return np.asarray(sum(part.sum(axis=-1) for part in parts) / game.weights.sum())
 
 
 def kernel_coalitions(rng: np.random.Generator, players: int, draws: int) -> BoolArray:
@@ -108,19 +110,20 @@ class Coalitions:
 
     def shapley(self, request: Request) -> FloatArray:
         game, rows, loss = self._game, self._game.rows(request.features), self._loss
-        count, size, mean = len(self._coalitions), min(PAPER_DRAWS, game.size), game.baseline.mean(axis=0)
+        count, tickets, mean = len(self._coalitions), len(game.urn), game.mean
+        size = min(PAPER_DRAWS, tickets)
 
         def score(job: tuple[slice, np.random.Generator]) -> FloatArray:
             span, rng = job
             own, outcome = rows.own[span], request.outcome_of(span)
             row_of = np.arange(span.start, span.stop).repeat(count)
             present = np.tile(self._coalitions, (len(own), 1))[:, None]
-            draws = draw_rows(rng, game.size, len(row_of), size)
+            draws = game.urn[draw_rows(rng, tickets, len(row_of), size)]
             predicted = np.empty((len(row_of), 1, len(mean), size))
             for part in spans(len(row_of), game.batch // size):
                 predicted[part] = rows.predictions(row_of[part], present[part], draws[part])
             predicted = predicted.reshape(len(own), count, len(mean), size)
-            worth = [loss.estimate(predicted, 1 - size / game.size, outcome, own)] if count else []
+            worth = [loss.estimate(predicted, 1 - size / tickets, outcome, own)] if count else []
             if game.whole:
                 worth.append(loss.terms(own[:, None], outcome))
             gains = np.concatenate(worth, axis=1) - loss.terms(np.tile(mean, (len(own), 1, 1)), outcome)

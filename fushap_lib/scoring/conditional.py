@@ -28,7 +28,7 @@ class _Fit(NamedTuple):
     """A trait is a number's normal score, or a standardised indicator of a level or a gap."""
 
     background: FloatArray  # (columns, rows)
-    ordered: FloatArray  # the same with each column sorted, gaps last
+    ordered: FloatArray  # the urn's rows, with each column sorted, gaps last
     counts: IntArray  # by column: the rows without a gap
     owners: IntArray  # by column
     score_of: IntArray  # by column: its normal score among the traits, or -1
@@ -44,25 +44,31 @@ class Conditional:
     """The sampler, fitted on a background. A draw depends only on the row, the coalition and its position."""
 
     def __init__(
-        self, background: FloatArray, owners: IntArray, columns: Columns, rng: np.random.Generator
+        self,
+        background: FloatArray,
+        urn: IntArray,
+        owners: IntArray,
+        columns: Columns,
+        rng: np.random.Generator,
     ) -> None:
-        size = background.shape[1]
-        self._ordered, self._counts = np.sort(background, axis=1), (~np.isnan(background)).sum(axis=1)
+        """The `urn` repeats the rows by their weights."""
+        size, repeated = background.shape[1], background[:, urn]
+        self._ordered, self._counts = np.sort(repeated, axis=1), (~np.isnan(repeated)).sum(axis=1)
         self._kinds = [
             (column, level)
             for column, name in sorted(enumerate(columns.names), key=lambda pair: pair[1])
-            for level in _trait_levels(background[column], columns, name)
+            for level in _trait_levels(repeated[column], columns, name)
         ]
         raw = self._raw_traits(background)
         discrete = np.array([level is not None for _, level in self._kinds], dtype=bool)
-        self._scales = np.where(discrete, raw.std(axis=0).clip(1e-3), 1.0)
+        self._scales = np.where(discrete, raw[urn].std(axis=0).clip(1e-3), 1.0)
         traits = raw / self._scales
-        centred = traits - traits.mean(axis=0)
+        centred = traits[urn] - traits[urn].mean(axis=0)
         ridge = 1e-6 + 0.1 * len(discrete) / size
         score_of = np.full(len(background), -1)
         for trait in np.flatnonzero(~discrete):
             score_of[self._kinds[trait][0]] = trait
-        candidates = rng.integers(size, size=(size, min(_CANDIDATES, math.isqrt(size))))
+        candidates = urn[rng.integers(len(urn), size=(size, min(_CANDIDATES, math.isqrt(size))))]
         candidates[:, 0] = np.arange(size)
         self._fit = _Fit(
             background=background,
@@ -73,7 +79,7 @@ class Conditional:
             traits=traits,
             trait_owners=owners[np.array([column for column, _ in self._kinds], dtype=np.int64)],
             discrete=discrete,
-            covariance=np.einsum("ri,rj->ij", centred, centred) / size + ridge * np.eye(len(discrete)),
+            covariance=np.einsum("ri,rj->ij", centred, centred) / len(urn) + ridge * np.eye(len(discrete)),
             candidates=candidates,
             alone=~pd.DataFrame(background.T).duplicated(keep=False).to_numpy(),
         )

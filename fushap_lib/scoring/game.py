@@ -53,6 +53,8 @@ class Game:
     Attributes:
         encode: turns a table into a matrix.
         call: predicts for a matrix.
+        weights: by background row.
+        urn: the background row of each ticket. Sampled paths draw tickets.
         threads: whether `call` is safe on several threads, and gains from them.
     """
 
@@ -60,6 +62,8 @@ class Game:
     encode: Callable[[pd.DataFrame, Columns], FloatArray]
     call: Callable[[FloatArray, Columns], FloatArray]
     background: FloatArray
+    weights: FloatArray
+    urn: IntArray
     owners: IntArray
     players: int
     removal: Removal
@@ -85,6 +89,11 @@ class Game:
     def baseline(self) -> FloatArray:
         """The predictions for the background's rows."""
         return self.predict(self.background, self.model.columns)
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        """The prediction with no player present."""
+        return np.asarray(np.average(self.baseline, axis=0, weights=self.weights))
 
     def predict(self, matrix: FloatArray, columns: Columns) -> FloatArray:
         parts = spans(matrix.shape[1], self.batch)

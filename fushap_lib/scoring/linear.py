@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import FloatArray
+from fushap_lib.scoring.background import Background
 from fushap_lib.scoring.checks import confirm
 from fushap_lib.scoring.losses import SquaredError
 from fushap_lib.scoring.pipelines import Cut
@@ -28,15 +29,18 @@ class Linear:
         cut: Cut,
         slopes: FloatArray,
         intercept: float,
-        background: pd.DataFrame,
+        background: Background,
         players: int,
         loss: SquaredError,
     ) -> None:
         self.background_rows = len(background)
         self._cut, self._slopes, self._intercept, self._players = cut, slopes, intercept, players
         self._block = _ENTRIES // len(slopes)
-        sums = [self._matrix(background.iloc[s]).sum(axis=1) for s in spans(len(background), self._block)]
-        self._means = np.sum(sums, axis=0) / len(background)
+        table, weights = background.table, background.weights
+        sums = [
+            (self._matrix(table.iloc[s]) * weights[s]).sum(axis=1) for s in spans(len(table), self._block)
+        ]
+        self._means = np.sum(sums, axis=0) / weights.sum()
         self._offset = linear_predictions(slopes, intercept, self._means[:, None]).item() - loss.origin.item()
 
     def shapley(self, request: Request) -> FloatArray:

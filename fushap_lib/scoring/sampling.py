@@ -58,10 +58,11 @@ class Sampling:
     def __init__(self, game: Game, loss: Loss, mixtures: Mixtures | None = None) -> None:
         self.background_rows = game.size
         self._game, self._loss, self._mixtures = game, loss, mixtures
-        self._pairs = _SQUARED_PAIRS if isinstance(loss, SquaredError) and game.size > DRAWS else 1
+        self._tickets = tickets = len(game.urn)
+        self._pairs = _SQUARED_PAIRS if isinstance(loss, SquaredError) and tickets > DRAWS else 1
         ladder = ((DRAWS // self._pairs, 1.0),) if isinstance(loss, SquaredError) else _LADDER
-        rungs = 1 + sum(draws < game.size for draws, _ in ladder[:-1])
-        self._sizes = [min(draws, game.size) for draws, _ in ladder[:rungs]]
+        rungs = 1 + sum(draws < tickets for draws, _ in ladder[:-1])
+        self._sizes = [min(draws, tickets) for draws, _ in ladder[:rungs]]
         self._chances = np.array([chance for _, chance in ladder[:rungs]])
 
     def shapley(self, request: Request) -> FloatArray:
@@ -96,15 +97,18 @@ class Sampling:
 
         def batched(pairs: IntArray, draws: IntArray, chances: FloatArray) -> list[_Batch]:
             parts = spans(len(pairs), most // (2 * game.players * draws.shape[1]))
-            return [_Batch(row_of[pairs[part]], ranks[pairs[part]], draws[part], chances) for part in parts]
+            return [
+                _Batch(row_of[pairs[part]], ranks[pairs[part]], game.urn[draws[part]], chances)
+                for part in parts
+            ]
 
         batches = []
         for rungs, size in enumerate(self._sizes, start=1):
             pairs = np.flatnonzero(reached == rungs)
-            draws, climbs = draw_rows(rng, game.size, len(pairs), size), surprised[pairs]
+            draws, climbs = draw_rows(rng, self._tickets, len(pairs), size), surprised[pairs]
             batches += batched(pairs[~climbs], draws[~climbs], self._chances[:rungs])
             batches += batched(
-                pairs[climbs], more_rows(draws[climbs], game.size, self._sizes[-1]), np.ones(top)
+                pairs[climbs], more_rows(draws[climbs], self._tickets, self._sizes[-1]), np.ones(top)
             )
         return batches
 
@@ -152,7 +156,7 @@ class Sampling:
         scores = added[np.arange(len(added))[:, None], batch.ranks]
         if game.whole:
             # The empty coalition's worth is known, so its error is a control variate with mean zero.
-            known = self._loss.terms(np.tile(self._mean, (len(scores), 1, 1)), outcome)
+            known = self._loss.terms(np.tile(game.mean, (len(scores), 1, 1)), outcome)
             scores += shares[:, None] * (empty - known)
             if prepared is not None:  # so is the full one's, which the mixtures round differently
                 scores += shares[:, None] * (self._loss.terms(own[:, None], outcome) - full)
@@ -170,17 +174,13 @@ class Sampling:
             count = drawn // size if drawn % size == 0 else round(_LAPS * drawn / size)
             lapped = draws if drawn % size == 0 else draws.take(np.arange(count * size) % drawn, axis=-1)
             blocks = lapped.reshape(pairs, coalitions, width, count, size).swapaxes(2, 3)
-            unseen = 1 - size / self._game.size
+            unseen = 1 - size / self._tickets
             terms = self._loss.estimate(blocks.reshape(pairs, -1, width, size), unseen, outcome, own)
             estimates.append(terms.reshape(pairs, coalitions, count, -1).mean(axis=2))
         worth = estimates[0]
         for rung in range(1, len(estimates)):
             worth = worth + (estimates[rung] - estimates[rung - 1]) / chances[rung]
         return np.asarray(worth)
-
-    @cached_property
-    def _mean(self) -> FloatArray:
-        return np.asarray(self._game.baseline.mean(axis=0))
 
     @cached_property
     def _shares(self) -> FloatArray:

@@ -6,7 +6,7 @@ passes the others', then the leaf adds its value times
 
     Σ over A among the others of (−1)^|A| · P(a background row passes F, fails all of A) · Π_{F ∪ A} t_j.
 
-So all that a leaf needs of the background is a count of the rows with each pattern of failures.
+So all that a leaf needs of the background is the weight of the rows with each pattern of failures.
 """
 
 from typing import Any, NamedTuple
@@ -146,7 +146,14 @@ def _failures(
 
 @compiled
 def count_patterns(
-    nodes: Nodes, leaves: Leaves, places: IntArray, first: int, last: int, matrix: FloatArray, counts: Any
+    nodes: Nodes,
+    leaves: Leaves,
+    places: IntArray,
+    first: int,
+    last: int,
+    matrix: FloatArray,
+    weights: Any,
+    counts: Any,
 ) -> None:
     """Add a block of background rows to the tables of the trees from `first` up to `last`."""
     rows = matrix.shape[1]
@@ -158,9 +165,9 @@ def count_patterns(
         for leaf in range(leaves.starts[tree], leaves.starts[tree + 1]):
             _failures(nodes.left, leaves, leaf, root, turns, path, patterns)
             table = counts[places[leaf] : places[leaf + 1]]
-            for pattern in patterns:
+            for row, pattern in enumerate(patterns):
                 if pattern < 1 << _BARRED:
-                    table[np.uint32(pattern)] += 1
+                    table[np.uint32(pattern)] += weights[row]
 
 
 @compiled
@@ -179,7 +186,7 @@ def add_polynomials(
     path, patterns = np.empty(_BARRED, np.int64), np.empty(rows, np.int32)
     # Rows with the same pattern get the same coefficients, so they are chained together.
     heads, following, met = np.full(longest, -1), np.empty(rows, np.int64), np.empty(rows, np.int64)
-    subsets, sums = np.empty(longest, np.int64), np.empty(longest, np.int64)
+    subsets, sums = np.empty(longest, np.int64), np.empty(longest)
     flat, outputs = polynomials.reshape(-1), polynomials.shape[1]
     for tree in range(len(nodes.starts) - 1):
         root = nodes.starts[tree]
@@ -208,12 +215,12 @@ def add_polynomials(
 
 
 @compiled
-def _signed_counts(counts: Any, place: int, passed: int, subsets: IntArray, sums: IntArray) -> int:
+def _signed_counts(counts: Any, place: int, passed: int, subsets: IntArray, sums: FloatArray) -> int:
     """Write each A within `passed`, and (−1)^|A| times the rows that fail all of A and only within `passed`.
 
     Leaves out zeros, and returns how many there are left.
     """
-    size, subset, total = 0, 0, 0
+    size, subset, total = 0, 0, 0.0
     while True:
         subsets[size], sums[size] = subset, counts[place + subset]
         total += sums[size]

@@ -2,11 +2,13 @@
 
 from functools import cached_property, partial
 from math import ceil
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import FloatArray, IntArray
+from fushap_lib.scoring.background import Background
 from fushap_lib.scoring.checks import confirm
 from fushap_lib.scoring.coalitions import shapley_values
 from fushap_lib.scoring.ensembles.forest import Forest
@@ -84,7 +86,7 @@ class TreePlan:
 class Trees:
     name = "trees"
 
-    def __init__(self, plan: TreePlan, model: Model, background: pd.DataFrame) -> None:
+    def __init__(self, plan: TreePlan, model: Model, background: Background) -> None:
         self.background_rows = len(background)
         self._plan, self._model = plan, model
         nodes, leaves = plan.forest.nodes, plan.leaves
@@ -93,12 +95,14 @@ class Trees:
         links = kernels.number_terms(leaves, self._places, plan.players, self._terms)
         self._links = links[np.argsort(links[:, 2], kind="stable")]
         self._term_count = int(links[:, 0].max(initial=0)) + 1
-        self._values = self._outputs(nodes.value[leaves.node]) / len(background)
-        self._counts = np.zeros(self._places[-1], dtype=np.int32)
+        self._values = self._outputs(nodes.value[leaves.node]) / background.weights.sum()
+        weights = background.weights if background.weighted else np.ones(len(background), dtype=np.int32)
+        self._counts = np.zeros(self._places[-1], dtype=weights.dtype)  # whole counts take half the memory
         trees = len(nodes.starts) - 1
         groups = spans(trees, ceil(trees / cores()))
         for part in spans(len(background), 2**22 // len(plan.forest.owners)):
-            list(each(partial(self._count, self._matrix(background.iloc[part])), groups, threads=True))
+            count = partial(self._count, self._matrix(background.table.iloc[part]), weights[part])
+            list(each(count, groups, threads=True))
 
     def shapley(self, request: Request) -> FloatArray:
         matrix, plan = self._matrix(request.features), self._plan
@@ -122,11 +126,11 @@ class Trees:
         confirm(self.name, splits.predict(self._plan.forest, matrix), expected, self._plan.forest.magnitude)
         return matrix
 
-    def _count(self, matrix: FloatArray, trees: slice) -> None:
+    def _count(self, matrix: FloatArray, weights: Any, trees: slice) -> None:
         nodes, leaves = self._plan.forest.nodes, self._plan.leaves
         for span in spans(matrix.shape[1], 2 * _BLOCK_ROWS):
-            block = matrix[:, span].copy()
-            kernels.count_patterns(nodes, leaves, self._places, trees.start, trees.stop, block, self._counts)
+            block = matrix[:, span].copy(), weights[span]
+            kernels.count_patterns(nodes, leaves, self._places, trees.start, trees.stop, *block, self._counts)
 
     def _outputs(self, values: FloatArray) -> FloatArray:
         if self._plan.outputs == values.shape[-1]:

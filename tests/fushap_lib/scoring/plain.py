@@ -60,7 +60,17 @@ def enumerate_scores(predict, rows, y, background, loss=squared_error, players=N
 
 
 def build(
-    model, background, *, features=None, groups=None, nullable=(), absent=(), rows=None, y=None, **options
+    model,
+    background,
+    *,
+    features=None,
+    groups=None,
+    nullable=(),
+    absent=(),
+    rows=None,
+    y=None,
+    weights=None,
+    **options,
 ):
     """A scorer, and the function that prepares a table for it as the steps do."""
     names = model_features(model, background.columns)
@@ -72,7 +82,14 @@ def build(
         return make_site("site", "target", table, schema, outcome="y").features
 
     return make_scorer(
-        model, prepare(background), schema, Options(**options), absent=absent, rows=rows, outcome=y
+        model,
+        prepare(background),
+        schema,
+        Options(**options),
+        absent=absent,
+        rows=rows,
+        outcome=y,
+        weights=weights,
     ), prepare
 
 
