@@ -52,6 +52,13 @@ def number_format(rows: Iterable[Row]) -> Callable[[Any], str]:
     return lambda value: format(value, pattern) if is_number(value) else NO_NUMBER
 
 
+def share_format(rows: Iterable[Row]) -> Callable[[Any], str]:
+    """Whole percentages, or tenths where a typical interval is under three points wide."""
+    widths = [row["ci_high"] - row["ci_low"] for row in rows if is_number(row["ci_low"])]
+    pattern = "z.1%" if 0 < median(widths or [0]) < 0.03 else "z.0%"
+    return lambda value: format(value, pattern) if is_number(value) else NO_NUMBER
+
+
 def count(value: Any) -> str:
     """A whole number, with thousands separators."""
     return f"{value:,.0f}" if is_number(value) else NO_NUMBER

@@ -1,5 +1,6 @@
 """The methods paragraph: what this run did, in the words of a manuscript."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from data_contracts.words import counted
@@ -9,6 +10,7 @@ from fushap_lib.options import Options
 from fushap_lib.result import Result, Scoring
 from fushap_lib.schema import Schema
 from tasks.report import settings
+from tasks.report.course import Course, course_of
 from tasks.store.manifest import Manifest
 
 _SAGE = (
@@ -37,75 +39,81 @@ class Methods:
 
 def paragraph(result: Result, manifest: Manifest) -> Methods:
     options = settings.options(manifest)
-    method = estimator(Schema(tuple(result.table.index)), options)
+    method, course = estimator(Schema(tuple(result.table.index)), options), course_of(result, options)
     sentences = [
         _estimand(result, manifest),
-        _data(result, options, len(manifest.excluded)),
-        *_gaps(result),
+        *_data(result, options, course),
+        *_left_out(result, options, manifest),
+        *_gaps(course),
         _scoring(result.scoring, options),
         *_refits(options),
         *method.sentences(result),
-        _intervals(result, manifest.study.get("cluster"), method.quantiles),
+        *_intervals(result, options, manifest.study.get("cluster"), method.quantiles),
         f"The analysis used fushap {manifest.versions.get('fushap', '')}".rstrip()
         + f" (method “{result.method}”, seed {options.seed}).",
     ]
     text = " ".join(sentences)
-    return Methods(text, [_SAGE, _FUSHAP, *method.references])
+    references = enumerate([_SAGE, _FUSHAP, *method.references], 1)
+    return Methods(text, [reference for number, reference in references if f"[{number}]" in text])
 
 
 def _estimand(result: Result, manifest: Manifest) -> str:
-    players = counted(len(result.table), "feature")
-    if manifest.study.get("groups"):
-        players += " or groups of features"
+    groups = len(manifest.study.get("groups") or ())
+    players = [counted(len(result.table) - groups, "feature")] * (len(result.table) > groups)
+    players += [f"{counted(groups, 'group')} of features"] * bool(groups)
     return (
-        f"We estimated the importance of {players} to a fixed model’s predictions of the outcome "
-        f"({settings.outcome(manifest)}) as SAGE values [1]: Shapley values of the reduction in expected "
-        f"{display.loss_name(result.scoring.loss)}."
+        f"We estimated the importance of {' and '.join(players)} to a fixed model’s predictions of the "
+        f"outcome ({settings.outcome(manifest)}) as SAGE values [1]: Shapley values of the reduction in "
+        f"expected {display.loss_name(result.scoring.loss)}, against giving every row the model’s average "
+        "prediction."
     )
 
 
-def _data(result: Result, options: Options, excluded: int) -> str:
-    sites = result.sites
+def _data(result: Result, options: Options, course: Course) -> Iterator[str]:
+    def size(sites: Sequence[str], noun: str = "site") -> str:
+        rows = int(result.sites["rows"][list(sites)].sum())
+        return f"{counted(rows, 'row')} from {counted(len(sites), noun)}"
 
-    def size(role: str) -> str:
-        rows = sites["rows"][sites["role"] == role]
-        return f"{counted(int(rows.sum()), 'row')} from {counted(len(rows), 'site')}" if len(rows) else ""
-
-    text = f"The data were {size('complete')} with the outcome and all features"
-    if size("partial"):
-        text += f", and {size('partial')} with the outcome and only some features"
-    if size("target"):
-        text += f"; {size('target')}, used without outcomes, defined the target population."
-    elif options.population:
-        rows, members = int(sites["rows"][list(result.population)].sum()), len(result.population)
-        text += f"; the population was the {counted(rows, 'row')} of {counted(members, 'site')}, pooled."
-    else:
-        text += "; the population of the complete rows was the target."
-    if dropped := int(sites["dropped_rows"].sum()):
-        text += f" We dropped a further {counted(dropped, 'row')} with other missing values."
-    if excluded:
-        text += f" We excluded a further {counted(excluded, 'site')} whose data failed validation."
-    return text
+    text = f"The data were {size(course.complete, 'complete site')} (with the outcome and all features)"
+    if course.partial:
+        lacking = any(result.missing.get(site) for site in course.partial)
+        text += f", and {size(course.partial, 'partial site')}"
+        text += " (with the outcome and only some features)" * lacking
+    yield f"{text}."
+    if options.population:
+        yield f"The population was the {size(result.population)}{', pooled' * (len(result.population) > 1)}."
+    elif course.targets:
+        use = "defined the target population" if options.facts.reweights else "served only as the background"
+        yield f"A further {size(course.targets)}, used without outcomes, {use}."
+    elif not options.facts.pools:
+        yield "The estimates describe the population of the complete rows."
 
 
-def _gaps(result: Result) -> list[str]:
-    """A share of 1 is a missing block."""
-    if not ((result.filled > 0) & (result.filled < 1)).any(axis=None):
-        return []
-    return [
-        "Scattered missing values were drawn from cross-fitted regressions on a row’s other values within "
-        "its site. To correct for this, the same values were hidden and drawn again in similar rows without "
-        "gaps. This assumes that gaps depend only on what was recorded."
-    ]
+def _left_out(result: Result, options: Options, manifest: Manifest) -> Iterator[str]:
+    if dropped := int(result.sites["dropped_rows"].sum()):
+        cause = "with a missing value in a column that the site records"
+        if options.gaps == "use":
+            cause = f"with no outcome{', no cluster' * bool(manifest.study.get('cluster'))} or no feature"
+        yield f"We dropped a further {counted(dropped, 'row')} {cause}."
+    if manifest.excluded:
+        yield f"We excluded a further {counted(len(manifest.excluded), 'site')} whose data failed validation."
 
 
-def _refits(options: Options) -> list[str]:
-    if not options.trained_on:
-        return []
-    return [
-        f"The model had been trained on the rows of {', '.join(options.trained_on)}, so each tenth of those "
-        "was scored by a refit of the model on the others."
-    ]
+def _gaps(course: Course) -> Iterator[str]:
+    if course.gaps_filled:
+        yield (
+            "Scattered missing values were drawn from cross-fitted regressions on a row’s other values "
+            "within its site. To correct for this, the same values were hidden and drawn again in similar "
+            "rows without gaps. This assumes that gaps depend only on what was recorded."
+        )
+
+
+def _refits(options: Options) -> Iterator[str]:
+    if options.trained_on:
+        yield (
+            f"The model had been trained on the rows of {', '.join(options.trained_on)}, so each tenth of "
+            "those was scored by a refit of the model on the others."
+        )
 
 
 def _scoring(scoring: Scoring, options: Options) -> str:
@@ -117,10 +125,15 @@ def _scoring(scoring: Scoring, options: Options) -> str:
     return f"{path}, with {absent} ({rows} background rows)."
 
 
-def _intervals(result: Result, cluster: str | None, quantiles: str) -> str:
+def _intervals(result: Result, options: Options, cluster: str | None, quantiles: str) -> Iterator[str]:
     text = f"We report 95% confidence intervals from the variance of the rows’ contributions{quantiles}"
     if cluster:
         text += f", clustered by {cluster}"
+    widened = ["the spread between the refits"] * bool(options.trained_on)
     if (result.between_sites > 0).any():
-        text += ", widened for differences between sites, which were taken to be exchangeable"
-    return f"{text}. Ranges of ranks follow from simultaneous intervals for differences between features."
+        widened.append("differences between sites, which were taken to be exchangeable")
+    yield f"{text}{', widened for ' * bool(widened)}{' and for '.join(widened)}."
+    if len(result.table) > 1:
+        yield "Ranges of ranks follow from simultaneous intervals for differences between features."
+        if result.shares["value"].notna().any():
+            yield "Each value is also given as a share of their sum, with Fieller’s interval."

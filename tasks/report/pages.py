@@ -1,9 +1,11 @@
 """Renders the templates. Whatever they print is escaped, and its control characters are spelled out."""
 
 from collections import Counter
+from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
@@ -53,6 +55,7 @@ def _environment() -> Environment:
         "discreet": disclosure.discreet,
         "p_value": _p_value,
         "percent": _percent,
+        "own_shares": _own_shares,
         "reason": display.reason,
     }
     return environment
@@ -70,6 +73,11 @@ def _date(time: datetime) -> str:
 
 def _p_value(p: float) -> str:
     return "< 0.0001" if p < 0.0001 else f"{p:#.2g}"
+
+
+def _own_shares(gain: object) -> Callable[[Any], str]:
+    """The format for one share and its interval."""
+    return display.share_format([vars(gain)])
 
 
 def _percent(share: float) -> str:

@@ -11,6 +11,7 @@ from fushap_lib.registry import METHODS
 from fushap_lib.result import Result
 from tasks.report import REPORT, findings, methods, pages, settings, tables
 from tasks.report.changes import changes_since
+from tasks.report.course import course_of
 from tasks.report.disclosure import SMALLEST_COUNT
 from tasks.report.figures import FOREST_FEATURES, PANEL_ROWS, Chart, draw_charts, for_page
 from tasks.report.labels import labelled, labels_of
@@ -25,27 +26,32 @@ def write_run_files(directory: Path, result: Result, manifest: Manifest, previou
 
     `previous` is the folder of the last published run, if there is one. It may be damaged.
     """
-    sites = tables.site_table(result, manifest)
-    tables.write_tables(directory, result, sites)
-    labels = labels_of(manifest, result)
-    result = labelled(result, labels)
-    charts = draw_charts(result, settings.outcome(manifest))
+    tables.write_tables(directory, result, tables.site_table(result, manifest))
+    charts = draw_charts(labelled(result, labels_of(manifest, result)), settings.outcome(manifest))
     for name, chart in charts.items():
         (directory / f"{name}.svg").write_bytes(chart.whole.encode())
+    (directory / REPORT).write_bytes(report_page(result, manifest, charts, previous).encode())
+
+
+def report_page(result: Result, manifest: Manifest, charts: dict[str, Chart], previous: Path | None) -> str:
+    labels, options = labels_of(manifest, result), settings.options(manifest)
+    sites, result = tables.site_table(result, manifest), labelled(result, labels)
     features = _features(result)
     moves = findings.moves(result)
     compared = result.leave_one_out.loc[list(moves)[:_SITES_COMPARED]]
-    page = pages.render(
+    return pages.render(
         "report.html",
         manifest,
         result=result,
         labels=labels,
         method=METHODS[result.method],
         outcome=settings.outcome(manifest),
-        options=settings.options(manifest),
+        options=options,
+        course=course_of(result, options),
         settings=settings.in_force(manifest),
         loss=display.loss_name(result.scoring.loss),
         number=display.number_format(features),
+        share=display.share_format(row["share"] for row in features),
         features=features,
         shown_rows=PANEL_ROWS,
         performance=[(row, _own_format(row)) for row in display.records(result.performance, "measure")],
@@ -62,7 +68,6 @@ def write_run_files(directory: Path, result: Result, manifest: Manifest, previou
         changes=previous and changes_since(previous, manifest),
         methods=methods.paragraph(result, manifest),
     )
-    (directory / REPORT).write_bytes(page.encode())
 
 
 def _features(result: Result) -> list[display.Row]:
@@ -73,7 +78,7 @@ def _features(result: Result) -> list[display.Row]:
         between_sites=result.between_sites,
         width_share=findings.width_shares(result.table, result.single_site),
     )
-    others = {"alone": result.single_site, "without_partial": result.without_partial}
+    others = {"alone": result.single_site, "without_partial": result.without_partial, "share": result.shares}
     rows = {name: other.reindex(table.index).to_dict("index") for name, other in others.items()}
     return [
         {**row, **{name: rows[name][row["feature"]] for name in others}}
@@ -83,7 +88,10 @@ def _features(result: Result) -> list[display.Row]:
 
 def _own_format(row: display.Row) -> Callable[[Any], str]:
     """Measures have scales of their own."""
-    return display.number_format([{**row, "std_error": (row["ci_high"] - row["ci_low"]) / 4}])
+    error = (row["ci_high"] - row["ci_low"]) / 4
+    return display.number_format(
+        {"value": row[end], "std_error": error} for end in ("ci_low", "value", "ci_high")
+    )
 
 
 def _blocks(result: Result) -> dict[tuple[str, ...], list[str]]:

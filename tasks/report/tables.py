@@ -25,6 +25,8 @@ def write_tables(directory: Path, result: Result, sites: pd.DataFrame) -> None:
     pq.write_table(exact, directory / "attributions.parquet")
     tables = {
         "attributions": attributions,
+        "shares": result.shares.rename_axis("feature").reset_index(),
+        "gain": _gain(result),
         "sites": sites.reset_index(),
         "uncertainty": _uncertainty(result).rename_axis("feature").reset_index(),
         "covariance": _long(result.covariance, ["feature", "other_feature", "covariance"]),
@@ -84,6 +86,12 @@ def _balance(result: Result) -> pd.DataFrame:
     table = result.balance[["site", "feature", "before", "after"]].reset_index(drop=True)
     rows = table["site"].map(result.sites["rows"]).astype("float64")
     return table.assign(before=_blur(table["before"], rows), after=_blur(table["after"], rows))
+
+
+def _gain(result: Result) -> pd.DataFrame:
+    ends, gains = ["value", "ci_low", "ci_high"], {"gain": result.gain, "relative_gain": result.relative_gain}
+    rows = [[name, *(getattr(gain, end, np.nan) for end in ends)] for name, gain in gains.items()]
+    return pd.DataFrame(rows, columns=["measure", *ends])
 
 
 def _uncertainty(result: Result) -> pd.DataFrame:

@@ -9,7 +9,11 @@ def html_of(directory):
 
 
 def section(directory, name):
+    return words_of(html_of(directory), name)
+
+
+def words_of(html, name):
     """A section's words, without its charts. Cells and blocks are set apart by one space."""
-    markup = re.search(rf'<section id="{name}">(.*?)</section>', html_of(directory), re.DOTALL)[1]
+    markup = re.search(rf'<section id="{name}">(.*?)</section>', html, re.DOTALL)[1]
     markup = re.sub(r"<svg.*?</svg>|</(td|th|li|p|dt|dd)>", " ", markup, flags=re.DOTALL)
     return " ".join(unescape(re.sub(r"<[^>]+>", "", markup)).split())

@@ -30,8 +30,8 @@ def test_every_method_is_described_and_cites_what_it_lists(method):
 def test_the_paragraph_gives_the_sizes_and_the_default_settings():
     text = text_of(make_result(left_out=["oslo"]), excluded=["bern"])
     for fact in (
-        "300 rows from 1 site with the outcome and all features",
-        "6,874 rows from 2 sites with the outcome and only some",
+        "300 rows from 1 complete site (with the outcome and all features",
+        "6,874 rows from 2 partial sites (with the outcome and only some",
         "5,000 rows from 1 site, used without outcomes",
         "dropped a further 4 rows",
         "excluded a further 1 site",
@@ -59,11 +59,3 @@ def test_the_paragraph_follows_the_settings_of_the_study():
     ):
         assert fact in text
     assert "not screened" in text_of(result, coalitions=300, screen=False)
-
-
-def test_the_paragraph_claims_no_step_that_did_not_happen():
-    result = make_result(partial=())
-    assert "control variate" not in text_of(result)
-    result = replace(result, sites=result.sites.drop(index="registry"))
-    assert "weighted" not in text_of(result)
-    assert "the mean over the complete rows" in text_of(result)

@@ -1,10 +1,10 @@
 import re
 
+import pandas as pd
 import pytest
 
-import fushap_lib
 from data_contracts.report import Note
-from fushap_lib.registry import METHODS
+from fushap_lib.result import RelativeGain
 from tasks.store.manifest import StepRecord, StoredModel
 from tests.tasks.report.reading import html_of, section
 from tests.tasks.report.samples import VALUES, make_manifest, make_report, make_result
@@ -62,6 +62,34 @@ def test_each_site_has_its_verdict_sizes_balance_and_the_answer_without_it(publi
 def test_fusion_that_widens_the_intervals_is_not_called_a_gain(publish):
     result = make_result(single_site=make_result(error=0.0005).table)
     assert "A typical interval is wider (200%)" in section(publish(result), "fusion")
+
+
+def test_partial_sites_get_no_credit_for_what_the_target_did(publish):
+    fusion = section(publish(make_result(without_partial=make_result().table)), "fusion")
+    assert "The partial sites do little or nothing to narrow it" in fusion
+
+
+def test_the_answer_gives_the_error_removed_and_the_leading_shares(publish):
+    result = make_result({"a": 0.06, "b": 0.02}, relative_gain=RelativeGain(0.1811, 0.12, 0.249))
+    directory = publish(result)
+    answer = section(directory, "answer")
+    assert "The model removes 18% of the error (95% interval 12% to 25%)" in answer
+    # The delta method gives 0.75 ± 1.96·√(0.25² + 0.75²)·0.001/0.08.
+    assert "Of the gain, a accounts for 75% (73% to 77%), and b for 25% (23% to 27%)." in answer
+    assert "1 1 75% 73% to 77% b" in section(directory, "attributions")
+    assert pd.read_csv(directory / "shares.csv")["value"].tolist() == pytest.approx([0.75, 0.25])
+    assert pd.read_csv(directory / "gain.csv")["value"].tolist() == pytest.approx([0.08, 0.1811])
+
+
+@pytest.mark.parametrize(
+    ("values", "why"),
+    [({"a": 0.003, "b": -0.001}, "the gain may be zero"), ({"a": 0.01, "b": -0.05}, "the model does worse")],
+)
+def test_shares_are_withheld_with_the_reason(publish, values, why):
+    directory = publish(make_result(values))
+    assert f"No shares of the gain are given, because {why}" in section(directory, "attributions")
+    assert "accounts for" not in section(directory, "answer")
+    assert pd.read_csv(directory / "shares.csv", index_col="feature").isna().all(axis=None)
 
 
 def test_a_check_that_does_not_apply_is_not_counted_as_passed(publish):
@@ -126,21 +154,6 @@ def test_a_damaged_earlier_run_does_not_stop_this_one(publish, tmp_path, content
 
 def test_a_baseline_is_flagged_at_the_top(publish):
     assert "comparison method" in section(publish(make_result(method="impute_mean")), "answer")
-
-
-@pytest.mark.parametrize(
-    ("method", "absent"), [*((method, ()) for method in METHODS), ("orthogonal", ("target", "partial"))]
-)
-def test_a_real_result_of_every_method_is_published_without_a_gap(publish, method, absent):
-    data = fushap_lib.simulate(
-        features=5, partial_sites=2, partial_rows=100, target_rows=100, complete_rows=60
-    )
-    tables = {role: getattr(data, role) for role in ("complete", "partial", "target") if role not in absent}
-    result = fushap_lib.estimate(data.model, **tables, outcome="y", method=method, permutations=50)
-    directory = publish(result)
-    assert not re.search(r"\b(nan|None|inf)\b", html_of(directory))
-    assert all(f'<data value="{value!r}">' in html_of(directory) for value in result.table["value"])
-    assert not re.search("Used Included|Left out.{,60}Left out:", section(directory, "sites"))
 
 
 def test_the_page_shows_a_feature_s_label_and_the_tables_its_name(publish):

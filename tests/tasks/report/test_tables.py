@@ -24,7 +24,7 @@ def test_attributions_keep_every_digit_and_their_sign(publish):
 def test_no_cell_of_any_csv_file_can_run_as_a_formula(publish):
     directory = publish(make_result(dict.fromkeys(FORMULAS, -0.5), FORMULAS), excluded=["=bad"])
     files = list(directory.glob("*.csv"))
-    assert len(files) == 7
+    assert len(files) == 9
     for path in files:
         for delimiter in ",;\t":
             with path.open(encoding="utf-8", newline="") as file:

@@ -1,0 +1,102 @@
+"""A small real result of each kind of study, with its page but no charts."""
+
+import re
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+from fushap_lib.registry import METHODS
+from fushap_lib.result import Result
+from tasks.report.figures import Chart
+from tasks.report.published import report_page
+from tests.fushap_lib.consortia import NAMES, consortium, run
+from tests.tasks.report.reading import words_of
+from tests.tasks.report.samples import make_manifest
+
+UNWEIGHTED = {"complete": [], "north": [], "south": []}
+
+# By name: what is done to the usual sites, and the options.
+KINDS = {
+    "target": ((), {}),
+    "no target": (("no target",), {}),
+    "no partial site": (("no partial",), {}),
+    "one site": (("no target", "no partial"), {}),
+    "every site left out": (("faulty",), {}),
+    "every site left out, no target": (("faulty", "no target"), {}),
+    "sites too small": (("tiny",), {}),
+    "screen off": (("faulty",), {"screen": False}),
+    "no weights": ((), {"align_on": UNWEIGHTED}),
+    "no weights, no target": (("no target",), {"align_on": UNWEIGHTED}),
+    "some weights": ((), {"align_on": {"north": [], "south": ["a"]}}),
+    "population": (("no target",), {"population": "all"}),
+    "population, no weights": (("no target",), {"population": "all", "align_on": UNWEIGHTED}),
+    "population of the complete site": (("no target",), {"population": ["complete"]}),
+    "gaps dropped": (("gaps",), {}),
+    "gaps used": (("gaps",), {"gaps": "use"}),
+    "no gaps to use": ((), {"gaps": "use"}),
+    "trained on": ((), {"trained_on": ["complete"]}),
+    "cluster": (("clusters",), {"cluster": "ward"}),
+    "groups": ((), {"groups": {"pair": ["a", "b"]}}),
+    "classifier": (("classes",), {}),
+    "absolute error": (("no partial",), {"loss": "absolute_error"}),
+    "useless model": (("no target", "no partial", "noise"), {}),
+    **{method: ((), {"method": method}) for method in METHODS if method != "orthogonal"},
+    "weighted, no target": (("no target",), {"method": "weighted"}),
+    "paper, no weights or partial site": (("no partial",), {"method": "paper", "align_on": {"complete": []}}),
+    "impute_mean, one site": (("no target", "no partial"), {"method": "impute_mean"}),
+}
+
+
+@dataclass(frozen=True)
+class Page:
+    result: Result
+    html: str
+
+    def section(self, name):
+        return words_of(self.html, name)
+
+    @property
+    def text(self):
+        return " ".join(map(self.section, re.findall(r'<section id="(.*?)">', self.html)))
+
+
+def _changed(table, changes, rng):
+    if "clusters" in changes:
+        table = table.assign(ward=rng.integers(40, size=len(table)))
+    if "y" not in table:
+        return table
+    if "gaps" in changes:
+        table = table.assign(b=table["b"].mask(rng.random(len(table)) < 0.1))
+    if "noise" in changes:
+        table = table.assign(y=rng.normal(size=len(table)))
+    return table.assign(y=(table["y"] > 0).astype(int)) if "classes" in changes else table
+
+
+def _sites(changes):
+    rng, usual = np.random.default_rng(0), consortium(complete=90, partial=150, target=200)
+    partial = {name: _changed(table, changes, rng) for name, table in usual["partial"].items()}
+    if "faulty" in changes:
+        partial = {name: table.assign(y=-table["y"]) for name, table in partial.items()}
+    if "tiny" in changes:
+        partial = {name: table[:12] for name, table in partial.items()}
+    return {
+        "complete": _changed(usual["complete"], changes, rng),
+        "partial": None if "no partial" in changes else partial,
+        "target": None if "no target" in changes else _changed(usual["target"], changes, rng),
+    }
+
+
+@cache
+def page_of(kind):
+    changes, options = KINDS[kind]
+    sites = _sites(changes)
+    rows = sites["complete"].dropna()
+    model = (LogisticRegression if "classes" in changes else LinearRegression)().fit(rows[NAMES], rows["y"])
+    result = run(sites, model, **options)
+    study = {name: value for name, value in options.items() if name != "align_on"}
+    names = ("attributions", "fusion", "missing_blocks", "by_site", "calibration")
+    blank = Chart("<svg></svg>", ["<svg></svg>"], ["<svg></svg>"])
+    charts = dict.fromkeys(names if len(result.calibration_curve) else names[:-1], blank)
+    return Page(result, report_page(result, make_manifest(result, study=study), charts, None))
