@@ -52,8 +52,8 @@ class Note(_Record):
 class SiteReport(_Record):
     """Of the `rows_read`, counted after `where`, `dropped_rows` are left out for a gap and `rows` are kept.
 
-    With `gaps: use`, `incomplete_rows` of those that are kept have a gap. `labels` has the files' value
-    labels, by column and code, where the codes were read.
+    The rest are `weightless_rows`, whose weight is zero. With `gaps: use`, `incomplete_rows` of those that
+    are kept have a gap. `labels` has the files' value labels, by column and code, where the codes were read.
     """
 
     site: str
@@ -63,6 +63,7 @@ class SiteReport(_Record):
     rows: int = 0
     dropped_rows: int = 0
     incomplete_rows: int = 0
+    weightless_rows: int = 0
     checks: tuple[Check, ...] = ()
     problems: tuple[Problem, ...] = ()
     warnings: tuple[str, ...] = ()

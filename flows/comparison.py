@@ -66,7 +66,7 @@ def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[st
     sound = {site: delivery for site, delivery in deliveries.items() if delivery.report.passed}
     warnings += compare_sites(study, {site: delivery.table for site, delivery in sound.items()}, reports)
     sites = [
-        Validated(d.table, d.report.dropped_rows, d.incomplete).site(study, name) for name, d in sound.items()
+        Validated.of(delivery).site(study, name) for name, delivery in sound.items()
     ]
     scores: dict[str, Any] = {}
     attempts = []

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from data_contracts.study import Study
 from fushap_lib.pipeline import STEPS, VALIDATE
 from tasks.errors import PipelineError
 from tasks.job import Job, StepId, options_of, schema_of
@@ -32,7 +33,7 @@ def keyed(job: Job) -> Job:
     sites = {name: study.sites[name] for kind, name in job.upstream if kind == VALIDATE.name and name}
     settings = step.settings(options_of(study)) | {
         "schema": [schema.features, sorted(schema.categories), sorted(schema.nullable), schema.groups],
-        "columns": [study.outcome.name, study.cluster],
+        "columns": _columns(study),
         "roles": {name: site.role for name, site in sites.items()},
     }
     if not step.uses_model:
@@ -40,6 +41,12 @@ def keyed(job: Job) -> Job:
     settings |= {"loss function": setting.loss and setting.loss.model_dump(), "trusted": study.model.trusted}
     with job.importing():
         return job.hashing(settings=hash_json(settings), model=copies.fingerprint(job))
+
+
+def _columns(study: Study) -> list[object]:
+    """How `make_site` reads a validated table."""
+    outcome = study.outcome.for_library()
+    return [outcome if isinstance(outcome, str) else vars(outcome), study.cluster, *filter(None, [study.weight])]
 
 
 def execute(job: Job) -> Outcome:

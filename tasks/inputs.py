@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, get_type_hints
+from typing import TYPE_CHECKING, Any, get_type_hints
 
 import pandas as pd
 
@@ -13,6 +13,9 @@ from tasks.job import Job, StepId, needs, schema_of
 from tasks.memory import keep
 from tasks.store.codec import decode
 
+if TYPE_CHECKING:
+    from data_contracts.checks.validation import Delivery
+
 
 @dataclass(frozen=True, eq=False)
 class Validated:
@@ -22,6 +25,11 @@ class Validated:
     dropped_rows: int
     incomplete: pd.DataFrame | None = None  # the rows that were dropped only for a gap in a feature
 
+    @staticmethod
+    def of(delivery: "Delivery") -> "Validated":
+        report, parts = delivery.report, (delivery.table, delivery.report.dropped_rows, delivery.incomplete)
+        return Weighted(*parts, report.weightless_rows) if report.weightless_rows else Validated(*parts)
+
     def site(self, study: Study, name: str) -> Site:
         declared = study.sites[name]
         return make_site(
@@ -29,13 +37,22 @@ class Validated:
             declared.role,
             self.table,
             schema_of(study),
-            outcome=study.outcome.name,
+            outcome=study.outcome.for_library(),
+            weight=study.weight,
             cluster=study.cluster,
             align_on=declared.align_on,
             gaps=study.gaps,
             dropped_rows=self.dropped_rows,
+            weightless_rows=self.weightless_rows if isinstance(self, Weighted) else 0,
             incomplete=self.incomplete,
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted(Validated):
+    """With rows left out for a weight of zero. A class of its own, so that other tables keep their hashes."""
+
+    weightless_rows: int = 0
 
 
 def inputs_of(job: Job, known: Mapping[StepId, Any] = {}) -> dict[str, Any]:

@@ -44,7 +44,7 @@ def validate(job: Job) -> Outcome:
     if shared:  # this report is kept while other sites' rows come and go, which moves this site's
         report = report.model_copy(update={"warnings": tuple(map(without_first_rows, report.warnings))})
 
-    files = codec.encode(Validated(delivery.table, report.dropped_rows, delivery.incomplete))
+    files = codec.encode(Validated.of(delivery))
     numbers = codec.encode_frame(pd.DataFrame({"row": delivery.row_numbers}))
     files["row_numbers.parquet"] = Content(numbers.data, numbers.rows, aside=True)
     documents = {"suite.json": delivery.suite, "results.json": delivery.results}

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from data_contracts.checks import meanings
+from data_contracts.checks.follow_up import follow_up_of
 from data_contracts.checks.meanings import Levels
 from data_contracts.checks.overlap import Fingerprint, fingerprint, shared_rows
 from data_contracts.report import Problem, SiteReport
 from data_contracts.study.matching import Value
-from data_contracts.study.settings import Column, Study
+from data_contracts.study.settings import Column, Outcome, Study
 from data_contracts.words import counted, fold, listed, spelled
+from fushap_lib import follow_up
 
 T = TypeVar("T")
 _SAMPLE = 20_000
@@ -44,11 +46,17 @@ def compare_sites(
 
 
 class Comparison:
-    """Takes the sites' tables one by one, and keeps none."""
+    """Takes the sites' tables one by one, and keeps only their follow-up."""
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        self.specs: dict[str, Column] = {**study.features, study.outcome.name: study.outcome}
+        self.specs: dict[str, Column] = dict(study.features)
+        # Sites may well differ in how long they follow people, and in which codes for events they need.
+        self.outcome = study.outcome if isinstance(study.outcome, Outcome) else None
+        if self.outcome:
+            self.specs[self.outcome.name] = self.outcome
+        self.follow_ups: dict[str, pd.DataFrame] = {}
+        self.weighted: dict[str, bool] = {}
         self.spreads: dict[str, dict[str, _Spread]] = defaultdict(dict)
         self.levels: dict[str, dict[str, Levels]] = defaultdict(dict)
         self.outcomes: dict[str, Levels | None] = {}
@@ -69,14 +77,32 @@ class Comparison:
                     self.spreads[name][site] = _spread(values)
             if not is_number or len(np.unique(values)) <= meanings.MOST_CODES:
                 self.levels[name][site] = meanings.levels_of(column)
-        if (outcome := self.study.outcome).name in table and outcome.values is None:
+        if (outcome := self.outcome) and outcome.name in table and outcome.values is None:
             self.outcomes[site] = self.levels[outcome.name].get(site)
+        if (timed := self.study.timed) and timed.time in table:
+            self.follow_ups[site] = follow_up_of(site, table, timed)
+            names += [timed.time, timed.event]
+        self.weighted[site] = self.study.weight in table
         if self.study.cluster in table and self.study.cluster not in self.specs:
             self.clusters[site] = _kind_of_clusters(table[self.study.cluster])
         self.prints[site] = fingerprint(table, names)
 
     def problems(self) -> list[Problem]:
-        return list(meanings.other_outcomes(self.study.outcome.name, self._in_order(self.outcomes)))
+        return [*self._other_outcomes(), *self._no_weights()]
+
+    def _other_outcomes(self) -> list[Problem]:
+        outcomes = self._in_order(self.outcomes)
+        return list(meanings.other_outcomes(self.outcome.name, outcomes)) if self.outcome else []
+
+    def _no_weights(self) -> Iterator[Problem]:
+        weight, sites = self.study.weight, list(self.study.sites)
+        if weight is not None and all(self.weighted.get(site) is False for site in sites):
+            yield Problem(
+                site=sites[0],
+                column=weight,
+                message=f"neither this site nor any other has weights in a column '{weight}'.",
+                way_out="Correct `weight` in the study file, or take it out.",
+            )
 
     def warnings(self, reports: Iterable[SiteReport]) -> list[str]:
         """The reports have the files' value labels."""
@@ -85,7 +111,7 @@ class Comparison:
         for name, spec in self.specs.items():
             spreads, levels = self._in_order(self.spreads[name]), self._in_order(self.levels[name])
             found += _other_units(name, spreads)
-            if name != self.study.outcome.name or not self.problems():
+            if spec is not self.outcome or not self._other_outcomes():
                 declared = spec.values is not None
                 words = {site: set(some) for site, some in levels.items() if site not in spreads}
                 spellings = [] if declared or spec.type == "number" else _other_spellings(name, words)
@@ -97,6 +123,9 @@ class Comparison:
                 f"'{self.study.cluster}' has {' and '.join(f'{k} at {s}' for k, s in kinds.items())}, "
                 "so these sites share no cluster. If they should, write a day as 2026-01-31 at every site."
             )
+        if timed := self.study.timed:
+            odd = follow_up.other_units(self._in_order(self.follow_ups), timed.horizon)
+            found += [f"{site}: {reason}" for site, reason in odd]
         return found + _same_rows(self._in_order(self.prints))
 
     def _in_order(self, by_site: Mapping[str, T]) -> dict[str, T]:

@@ -37,6 +37,8 @@ class Cautions:
         guessed = any(part.table.encoding_guessed for part in self.parts)
         undeclared = {term.name for term in self.contract.terms if term.values is None}
         for name in self.columns:
+            if name == self.contract.weight:  # a zero or a round number is no code there
+                continue
             labels = {f"{site} ({p.name})": found for p in self.parts if (found := self._labels(p, name))}
             yield from meanings.other_labels(name, labels)
             if self.terms[name].type == "number" and self.contract.rules(name).comparison is None:

@@ -26,8 +26,8 @@ def default_features(study: Study, model: ModelFacts) -> dict[str, Feature]:
         )
     columns = parts[0].table.columns if parts else {}
     if not features:
-        outcome = study.outcome.name
-        aside = {outcome, contract.source(outcome), study.cluster, *contract.picking}
+        others = [term.name for term in contract.terms]
+        aside = {*others, *map(contract.source, others), *contract.picking}
         features = {name: Feature() for name in columns if name not in aside and not is_index(name)}
     if not features:
         raise StudyError(f"features: {site} has no column but the outcome. List the features.")

@@ -23,6 +23,7 @@ from fushap_lib.options import least_values
 # The columns that tell a record's rows apart, as REDCap names them in raw and in labelled exports.
 _REDCAP = dict.fromkeys(("redcap_repeat_instrument", "repeat instrument"), '""')
 _REDCAP |= dict.fromkeys(("redcap_event_name", "event name"), "the event's name")
+_WEIGHTS = "Give every row a finite weight of zero or more. A row of weight zero is left out."
 
 
 def no_file(contract: Contract, pattern: str, folder: Path) -> Problem:
@@ -94,7 +95,7 @@ class Problems:
     def absent(self, term: Term) -> Iterator[Problem]:
         source, role = self.contract.source(term.name), self.contract.role
         if term.part != "feature":
-            need = f"The {term.part} is needed at every {'labelled ' if term.part == 'outcome' else ''}site."
+            need = f"The {term.part} is needed at every {'' if term.part == 'cluster' else 'labelled '}site."
         elif role == "partial":
             need = f"If the site does not record it, add it to {self.setting('missing')}."
         else:
@@ -125,6 +126,8 @@ class Problems:
                 f"Write dates as 2026-01-31. List any that stand for gaps in {self.setting('missing_codes')}."
             )
             return self.in_rows(mask, term.name, f"'{term.name}' is not a date", way_out)
+        if term.part == "weight":
+            return self.in_rows(mask, term.name, f"'{term.name}' is not a number", _WEIGHTS)
         way_out = (
             f"Mend those cells. If they stand for gaps, list them in {self.setting('missing_codes')}; if "
             f"they are codes, use {self.setting('recode')} or declare the column a category."
@@ -149,8 +152,11 @@ class Problems:
 
     def out_of_range(self, term: Term, values: np.ndarray) -> Iterator[Problem]:
         finite, codes = np.isfinite(values), self.setting("missing_codes")
-        way_out = f"Mend those cells, or list the value in {codes}."
+        way_out = _WEIGHTS if term.part == "weight" else f"Mend those cells, or list the value in {codes}."
         yield from self.in_rows(np.isinf(values), term.name, f"'{term.name}' is infinite", way_out)
+        if term.part in ("time", "weight"):  # their range is not the user's to widen
+            yield from self.in_rows(finite & (values < 0), term.name, f"'{term.name}' is negative", way_out)
+            return
         way_out = (
             f"Mend those cells or widen the range. A code for a gap belongs in {codes}, and other units in "
             f"{self.setting('scale')}."
@@ -170,6 +176,9 @@ class Problems:
         fact = f"'{term.name}' is none of {listed(term.values or ())}"
         return self.in_rows(mask, term.name, fact, way_out)
 
+    def unweighted_rows(self, name: str, mask: Mask) -> Iterator[Problem]:
+        return self.in_rows(mask, name, f"the weight '{name}' is missing", _WEIGHTS)
+
     def strays(self, name: str, mask: Mask) -> Iterator[Problem]:
         way_out = (
             f"If the site now records it, take it out of {self.setting('missing')}. To ignore these values, "
@@ -180,12 +189,12 @@ class Problems:
     def incomplete(self, gaps: Gaps) -> Iterator[Problem]:
         """Blame the columns that pass the limit alone, else those with the most gaps."""
         contract, limit = self.contract, self.contract.max_incomplete or 0
-        shares = {name: mask.mean() for name, mask in gaps.by_column.items() if mask.any()}
+        shares = {name: gaps.share(mask) for name, mask in gaps.by_column.items() if mask.any()}
         ranked = sorted(shares, key=lambda name: -shares[name])
         features = {term.name for term in contract.terms if term.part == "feature"}
-        share = percent(gaps.incomplete.mean())
+        share = percent(gaps.share(gaps.incomplete))
         end = f". In all, {share} of the site's rows have a gap, and {percent(limit)} may"
-        if gaps.blank.mean() > limit and (advice := self._one_row_a_record()):
+        if gaps.share(gaps.blank) > limit and (advice := self._one_row_a_record()):
             yield from self.in_rows(gaps.blank, None, "no feature has a value", advice, end)
             return
         for name in [name for name in ranked if shares[name] > limit] or ranked[:5]:
@@ -232,6 +241,8 @@ class Problems:
             way_out += f" Check {' and '.join(settings)}."
         if self.contract.site_column and not len(gaps.left_out):
             way_out += f" Check that '{self.contract.site_column}' spells the site's name as the study does."
+        if count := int(gaps.weightless.sum()):
+            way_out += f" Left out for a weight of zero: {counted(count, 'row')}."
         if gaps.spare.any():
             way_out += f" With `gaps: use`, {counted(int(gaps.spare.sum()), 'more row')} would count."
         return Problem(

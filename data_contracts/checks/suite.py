@@ -15,6 +15,7 @@ PRESENT = "is present"
 NUMERIC = "is a number"
 IN_RANGE = "is finite and in range"
 DECLARED = "is a declared category"
+FILLED = "has no gap"
 ABSENT = "is absent or empty"
 COMPLETE = "few rows have gaps"
 ENOUGH = "has enough rows"
@@ -125,7 +126,10 @@ def run_suite(
 
 def _term_rules(term: Term) -> list[Rule]:
     column = {"column": term.name}
-    rules = [Rule(PRESENT, term.name, "ExpectColumnToExist", column)]
+    if term.part == "weight":  # a site may do without weights, but no row of a site that has them
+        rules = [Rule(FILLED, term.name, "ExpectColumnValuesToNotBeNull", column)]
+    else:
+        rules = [Rule(PRESENT, term.name, "ExpectColumnToExist", column)]
     if term.type == "number" or (term.type is None and term.part == "outcome"):
         # Without both bounds, Great Expectations lets infinity pass.
         bounds = {

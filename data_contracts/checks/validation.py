@@ -9,6 +9,7 @@ import pandas as pd
 
 from data_contracts.checks import suite
 from data_contracts.checks.cautions import Cautions
+from data_contracts.checks.follow_up import REACHES, FollowUp
 from data_contracts.checks.gaps import Gaps
 from data_contracts.checks.problems import Problems
 from data_contracts.checks.reading import Reader, Source
@@ -20,7 +21,8 @@ from data_contracts.readers.cells import Integers, Mask
 from data_contracts.report import Check, Note, Problem, SiteReport
 from data_contracts.study import Study
 from data_contracts.study.contract import Term
-from data_contracts.words import counted, fold
+from data_contracts.words import counted, fold, suggestion
+from fushap_lib.sampling_weights import dominant_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +85,20 @@ class _Validation:
         for part in parts:
             gatherer.convert(part, list(self.terms.values()))
         self.doubts = [f"{self.contract.site}: {d}" for d in gatherer.clusters.doubts(self.contract.cluster)]
+        self.weight = weight = self.contract.weight
+        for part in parts:
+            if weight is not None and weight not in part.columns:
+                part.columns[weight] = _empty(len(part.table.rows))
         self.rows = sum(len(part.table.rows) for part in parts)
         joined = {
             n: _join([p.columns[n] for p in parts]) for n in self.terms if all(n in p.columns for p in parts)
         }
         # An empty column is as good as absent.
         self.columns = {name: c for name, c in joined.items() if not (self.rows and c.gaps.all())}
-        self.gaps = Gaps(self.contract, {name: c.gaps for name, c in self.columns.items()}, self.rows)
+        self.weights = self.columns[weight].values if weight in self.columns else np.ones(self.rows)
+        self.gaps = Gaps(self.contract, {name: c.gaps for name, c in self.columns.items()}, self.weights == 0)
+        timed = self.contract.follow_up
+        self.follow_up = FollowUp(self.problems, timed, self.columns) if timed else None
         self.strays: dict[str, Mask] = {
             name: np.concatenate([p.strays.get(name, np.zeros(len(p.table.rows), dtype=bool)) for p in parts])
             for name in self.contract.missing
@@ -102,9 +111,12 @@ class _Validation:
         # A column with words in it fails as to its type. Its numbers are still checked for their range.
         as_sent = frame.head(1).astype({name: object for name in self.columns if self._misread(name).any()})
         of_form = [rule for rule in runnable if rule.check in (suite.PRESENT, suite.NUMERIC)]
-        of_values = [rule for rule in runnable if rule.check not in (suite.PRESENT, suite.NUMERIC)]
+        weighed = self.gaps.weightless.any()
+        of_counted = [rule for rule in runnable if rule.check == suite.COMPLETE and weighed]
+        of_values = [rule for rule in runnable if rule not in (*of_form, *of_counted)]
+        counted_rows = frame[~self.gaps.weightless] if weighed else frame
         suite_json, results, verdicts = suite.run_suite(
-            self.contract, [(as_sent, of_form), (frame, of_values)]
+            self.contract, [(as_sent, of_form), (frame, of_values), (counted_rows, of_counted)]
         )
         problems, checks = list(report.problems), [_readable(report, self.rows)]
         for rule in rules:
@@ -115,12 +127,18 @@ class _Validation:
                     raise RuntimeError(f"The check '{rule.check}' failed, and no row shows why.")
                 problems += explained
         problems += [*self._other_problems(verdicts), *self.problems.seldom(self.gaps)]
+        if self.follow_up:
+            problems += self.follow_up.untimed(~self.gaps.weightless)
+            checks.append(self._reach(self.follow_up, problems))
         kept = np.empty(0, np.int64) if problems else np.flatnonzero(~self.gaps.left_out)
-        counts = {"rows_read": self.rows, "rows": len(kept), "dropped_rows": int(self.gaps.left_out.sum())}
+        weightless = int(self.gaps.weightless.sum())
+        counts = {"rows_read": self.rows, "rows": len(kept), "weightless_rows": weightless}
+        counts["dropped_rows"] = int(self.gaps.left_out.sum()) - weightless
         counts["incomplete_rows"] = 0 if problems else self.gaps.kept_incomplete
         found = {"checks": tuple(checks), "problems": tuple(problems)}
         cautions = Cautions(self.problems, self.terms, self.columns)
         warnings = (*report.warnings, *self.doubts, *cautions.all(), *self.problems.blank_rows(self.gaps))
+        warnings += (*(self.follow_up.warnings() if self.follow_up else ()), *self._weight_warnings(kept))
         remarks = {"warnings": warnings, "notes": tuple(self._notes()), "labels": cautions.labels()}
         report = report.model_copy(update={**counts, **found, **remarks}).with_ignored(self.ignored)
         numbers = np.concatenate([part.table.rows for part in self.parts])[kept]
@@ -129,9 +147,21 @@ class _Validation:
         spare = self._table(np.flatnonzero(self.gaps.spare))
         return Delivery(self._table(kept), numbers, suite_json, results, report, spare)
 
+    def _reach(self, follow_up: FollowUp, problems: list[Problem]) -> Check:
+        """Adds to the problems. The counts mean something only once the rest is sound."""
+        time, kept = follow_up.outcome.time, np.flatnonzero(~self.gaps.left_out)
+        if problems:
+            return Check(column=time, check=REACHES, status="not_applicable")
+        problems += follow_up.too_short(self._table(kept))
+        return Check(column=time, check=REACHES, status="failed" if problems else "passed", rows_checked=len(kept))
+
+    def _weight_warnings(self, kept: Integers) -> Iterable[str]:
+        if self.weight in self.columns and len(kept) and (warning := dominant_weights(self.weights[kept])):
+            yield f"{self.contract.site}: {warning}"
+
     def _applies(self, rule: Rule, *, whole: bool) -> bool:
         if rule.column is None:
-            return whole if rule.check == suite.ENOUGH else self.rows > 0
+            return whole if rule.check == suite.ENOUGH else not self.gaps.weightless.all()
         if rule.check == suite.PRESENT:
             return True
         if rule.check in (suite.NUMERIC, suite.IN_RANGE) and self.terms[rule.column].type != "number":
@@ -142,7 +172,9 @@ class _Validation:
         """What the suite runs on. Unknown categories and stray values are there as marks only."""
         data: dict[str, Any] = {}
         for name, column in self.columns.items():
-            if (values := self.declared[name].values) is None:
+            if name == self.weight:  # a word there is not a missing weight too
+                data[name] = np.where(self._misread(name), 0.0, column.values)
+            elif (values := self.declared[name].values) is None:
                 data[name] = column.values
             else:
                 other = "?" * (1 + max(len(str(value)) for value in values))
@@ -190,12 +222,16 @@ class _Validation:
             return self._misreadings(name)
         if rule.check == suite.IN_RANGE:
             return problems.out_of_range(self.terms[name], self.columns[name].values)
+        if rule.check == suite.FILLED:
+            return problems.unweighted_rows(name, self.columns[name].gaps)
+        if self.follow_up and self.terms[name].part == "event":
+            return self.follow_up.unknown_codes(self.terms[name])
         return problems.undeclared(self.terms[name], self.columns[name].values == UNKNOWN)
 
     def _misreadings(self, name: str) -> list[Problem]:
         term, column = self.terms[name], self.columns[name]
-        problems = self.problems
-        return [*problems.not_numbers(term, column.unreadable), *problems.ambiguous(term, column.ambiguous)]
+        unreadable = self.follow_up.not_times if self.follow_up and term.part == "time" else self.problems.not_numbers
+        return [*unreadable(term, column.unreadable), *self.problems.ambiguous(term, column.ambiguous)]
 
     def _other_problems(self, verdicts: dict[tuple[str, str | None], Verdict]) -> Iterable[Problem]:
         """Doubts about reading a category, which no expectation states."""
@@ -220,6 +256,12 @@ class _Validation:
             if count := int(mask.sum()):
                 message = f"'{name}': {counted(count, 'stray value')} in the missing block"
                 yield Note(kind="ignored", column=name, count=count, message=message)
+        if self.weight is not None and self.weight not in self.columns:
+            wanted = self.contract.name_in_file(self.weight)
+            used = set(map(fold, [*self.contract.names, *self.contract.reading.rename]))
+            others = [name for part in self.parts for name in part.table.header if fold(name) not in used]
+            message = f"no weights in '{wanted}', so the rows count as unweighted.{suggestion(wanted, others)}"
+            yield Note(kind="detected", column=self.weight, message=message.removesuffix("."))
         yield from self.gaps.notes()
 
     def _table(self, kept: Integers) -> pd.DataFrame:
@@ -237,6 +279,11 @@ def _readable(report: SiteReport, rows: int) -> Check:
         rows_checked=rows + (failing := sum(problem.count or 0 for problem in report.problems)),
         rows_failing=failing,
     )
+
+
+def _empty(rows: int) -> Converted:
+    none = np.zeros(rows, dtype=bool)
+    return Converted(np.full(rows, np.nan), ~none, none, none, {})
 
 
 def _join(pieces: Sequence[Converted]) -> Converted:

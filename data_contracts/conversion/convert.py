@@ -30,6 +30,7 @@ OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "==": operator.eq,
     "!=": operator.ne,
 }
+_FLAGS = {"yes": 1, "y": 1, "t": 1, "no": 0, "n": 0, "f": 0}
 _GAP_WORD = "a word for a gap, such as NA or ?,"
 _CODED = "made a gap by `missing_codes`"
 Tally = dict[tuple[Literal["detected", "recoded"], str], int]  # what was done, and to how many cells
@@ -119,13 +120,18 @@ class NumberColumn:
         return Converted(values, np.isnan(values) & ~unreadable & ~ambiguous, unreadable, ambiguous, tally)
 
 
-def to_category(raw: RawColumn, rules: Rules, values: Sequence[Value]) -> Converted:
-    """Each cell's position among the values. A labelled column matches by codes or by labels, not both."""
+def to_category(raw: RawColumn, rules: Rules, values: Sequence[Value], *, flags: bool = False) -> Converted:
+    """Each cell's position among the values. A labelled column matches by codes or by labels, not both.
+
+    With `flags`, yes and no are 1 and 0, as true and false always are.
+    """
     cells, codes = raw.distinct()
     results, coded, recoded = translate(cells, raw, rules)
     vocabulary = Vocabulary(values)
 
     def position(result: Value | None) -> int:
+        if flags and isinstance(result, str):
+            result = _FLAGS.get(fold(result), result)
         index = None if result is None else vocabulary.find(result)
         if index is not None:
             return index

@@ -91,7 +91,10 @@ class Gatherer:
             elif term.part == "cluster":
                 converted = self.clusters.convert(raws[name], rules)
             else:
-                converted = to_category(raws[name], rules, term.values or ())
+                # Where 1 is a competing event, nothing says which code a yes stands for.
+                timed = self.contract.follow_up
+                flags = timed is not None and name == timed.event and timed.code == 1
+                converted = to_category(raws[name], rules, term.values or (), flags=flags)
             part.columns[name] = converted
             for (kind, what), count in converted.tally.items():
                 if count:

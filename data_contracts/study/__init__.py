@@ -1,7 +1,7 @@
 """The study file. Imports no pandas, so that `fushap status` is quick."""
 
 from data_contracts.study.loading import contract_settings, load_study, site_files, with_features
-from data_contracts.study.settings import Feature, LossFunction, Model, Outcome, Site, Study
+from data_contracts.study.settings import Feature, LossFunction, Model, Outcome, Site, Study, TimedOutcome
 
 __all__ = [
     "Feature",
@@ -10,6 +10,7 @@ __all__ = [
     "Outcome",
     "Site",
     "Study",
+    "TimedOutcome",
     "contract_settings",
     "load_study",
     "site_files",

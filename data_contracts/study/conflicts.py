@@ -50,13 +50,18 @@ def _model(study: Study) -> Iterator[Conflict]:
 
 
 def _columns(study: Study) -> Iterator[Conflict]:
-    outcome = study.outcome.name
-    yield from (("outcome", text) for text in _column(study.outcome))
+    outcome = [name for _, name, _ in study.outcome_columns]
+    yield from (("outcome", text) for _, _, column in study.outcome_columns for text in _column(column))
     for name, feature in study.features.items():
         yield from ((f"features.{name}", text) for text in _column(feature))
-    if outcome in study.features:
-        yield f"features.{outcome}", "the outcome cannot be a feature too. Take it out of 'features'."
-    if study.cluster == outcome:
+    for name in study.features:
+        if name in outcome:
+            yield f"features.{name}", "the outcome cannot be a feature too. Take it out of 'features'."
+    if _repeated(map(fold, outcome)):
+        yield "outcome", "'time' and 'event' name one column. Give a time, and a code for how it ended."
+    if study.weight is not None and study.weight in (*study.features, *outcome, study.cluster):
+        yield "weight", f"'{study.weight}' has another use in the study. Name a column of sampling weights."
+    if study.cluster in outcome:
         yield "cluster", "the outcome cannot mark clusters. Name a column such as a patient or a day."
     if twice := _repeated(map(tidy, study.features)):
         yield "features", f"{listed(twice)} is named twice, with other spaces or accents. Keep one."
@@ -122,8 +127,9 @@ def _block(study: Study, site: Site) -> Iterator[Conflict]:
 
 
 def _reading(study: Study, site: Reading) -> Iterator[Conflict]:
-    specs: dict[str, Column] = {study.outcome.name: study.outcome, **study.features}
-    known = [*specs, *([study.cluster] if study.cluster else [])]
+    specs = {name: spec for _, name, spec in (*study.other_columns, *study.outcome_columns)}
+    specs |= study.features
+    known = list(specs)
     rules = {name: rule for name, rule in site.recode.items() if isinstance(rule, str)}
     compared = [column for rule in rules.values() if (column := parse_comparison(rule).column)]
     picking = [*study.where, *site.where, *([study.pooled.site_column] if study.pooled else [])]

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 from data_contracts.errors import StudyError
 from data_contracts.study.fields import Comparison, parse_comparison
 from data_contracts.study.matching import Value, Vocabulary
-from data_contracts.study.settings import Column, Reading, Scale, Settings, Study
+from data_contracts.study.settings import Column, Reading, Scale, Settings, Study, TimedOutcome, Use
 from data_contracts.words import listed, suggestion
 from fushap_lib.options import Role
 
@@ -21,7 +21,7 @@ class Term(Column):
     """One column of a contract."""
 
     name: str
-    part: Literal["feature", "outcome", "cluster"]
+    part: Use
     nullable: bool = False
     dates: bool = False  # then its numbers are microseconds since 1970
 
@@ -61,11 +61,16 @@ class Contract(Settings):
     cluster: str | None
     clusters_in_other_files: bool
     min_rows: int
+    follow_up: TimedOutcome | None = None  # of a labelled site
 
     @cached_property
     def names(self) -> dict[str, Term | None]:
         """The terms, then the missing block."""
         return {term.name: term for term in self.terms} | dict.fromkeys(self.missing)
+
+    @property
+    def weight(self) -> str | None:
+        return next((term.name for term in self.terms if term.part == "weight"), None)
 
     @property
     def picking(self) -> list[str]:
@@ -115,13 +120,13 @@ def contract_for(study: Study, name: str) -> Contract:
         for feature, spec in study.features.items()
         if feature not in missing
     ]
-    if site.role != "target":
-        outcome = study.outcome.model_dump()
-        if study.classes and study.outcome.type != "number" and study.outcome.values is None:
-            outcome |= {"type": "category", "values": study.classes}
-        terms.append(Term(part="outcome", **outcome))
-    if study.cluster is not None and study.cluster not in study.features:
-        terms.append(Term(name=study.cluster, part="cluster"))
+    labelled = site.role != "target"
+    for part, column, spec in [*(study.outcome_columns if labelled else []), *study.other_columns]:
+        declared = spec.model_dump() | {"name": column, "part": part}
+        if part == "outcome" and study.classes and spec.type != "number" and spec.values is None:
+            declared |= {"type": "category", "values": study.classes}
+        if column not in study.features:  # a feature may mark the clusters too
+            terms.append(Term(**declared))
     least = COMPLETE_ROWS if study.sites_with("complete") == [name] else SITE_ROWS
     pooled = study.pooled_at(name)
     wheres = {"where": study.where, "pooled.where": pooled.where if pooled else {}}
@@ -145,6 +150,7 @@ def contract_for(study: Study, name: str) -> Contract:
         cluster=study.cluster,
         clusters_in_other_files=bool(study.cluster) and len(set(map(study.paths_at, study.sites))) > 1,
         min_rows=site.min_rows or study.min_rows or least,
+        follow_up=study.timed if labelled else None,
     )
 
 

@@ -101,6 +101,12 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def _horizon(value: Any) -> Any:
+    if isinstance(value, str) and re.fullmatch(rf"{_NUMBER} ?[^\W\d]+", value):
+        raise ValueError("must be a plain number, in the units of the times: 365 for a year, if they are days")
+    return _not_boolean(value)
+
+
 def _share(value: Any) -> Any:
     if isinstance(value, str) and re.fullmatch(r"\d+(\.\d+)? ?%", value):
         return float(value[:-1]) / 100
@@ -176,8 +182,14 @@ FilePaths = Annotated[
     BeforeValidator(as_list, json_schema_input_type=list[str] | str),
 ]
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
+Horizon = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_horizon)]
 Level = Annotated[float, Field(gt=0, lt=1)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
+EventCodes = Annotated[
+    tuple[Count, ...],
+    BeforeValidator(lambda codes: () if codes is None else as_list(codes), json_schema_input_type=list[Count] | Count),
+    AfterValidator(lambda codes: tuple(sorted(set(codes)))),
+]
 Seed = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]
 Share = Annotated[
     float,

@@ -103,7 +103,8 @@ def _relative(folder: Path, file: Path) -> str:
 
 def contract_settings(study: Study, site: str) -> dict[str, Any]:
     """The settings that validating this site reads, as JSON for its cache key."""
-    return contract_for(study, site).model_dump(mode="json")
+    contract = contract_for(study, site)
+    return contract.model_dump(mode="json", exclude=set() if contract.follow_up else {"follow_up"})
 
 
 def _without_blanks(data: dict[str, Any]) -> dict[str, Any]:

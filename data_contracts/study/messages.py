@@ -14,6 +14,7 @@ from data_contracts.study.settings import (
     Settings,
     Site,
     Study,
+    TimedOutcome,
 )
 from data_contracts.words import listed, nearest, suggestion
 
@@ -27,6 +28,7 @@ _NEEDS = {
     "word or text": ("string_type",),
 }
 _BOUNDS = {"gt": "more than", "ge": "at least", "lt": "less than", "le": "at most"}
+_TIMED = "outcome: {time: days, event: died, horizon: 365}"
 _EXAMPLES = {
     "outcome": "outcome: died",
     "model": "model: {path: model.skops}",
@@ -35,17 +37,21 @@ _EXAMPLES = {
     "path": "path: data/leeds.csv",
     "site_column": "site_column: hospital",
     "name": "name: died",
+    "time": "time: days",
+    "event": "event: died",
+    "horizon": "horizon: 365",
     "function": "function: module:name",
 }
 
 
 def place_of(error: Mapping[str, Any]) -> Place:
-    return tuple(part for part in error["loc"] if part not in ("(mapping)", "(plain)", "[key]"))
+    return tuple(part for part in error["loc"] if part not in ("(mapping)", "(plain)", "(timed)", "[key]"))
 
 
 def meant_key(place: Place) -> str | None:
     """The known key that an unknown one is nearest to."""
-    return nearest(place[-1], _keys_at(place))
+    keys = _keys_at(place)
+    return None if place[-1] in keys else nearest(place[-1], keys)
 
 
 def describe(error: Mapping[str, Any]) -> str:
@@ -58,6 +64,10 @@ def unknown_key(place: Place) -> str:
     keys, key = _keys_at(place), str(place[-1])
     if len(place) == 1 and key in Site.model_fields:
         return "unknown key here. It is a site's setting: put it under each site that needs it."
+    if len(place) == 1 and key in TimedOutcome.model_fields:
+        return f"unknown key here. It belongs to the outcome, as in `{_TIMED}`."
+    if place[0] == "outcome" and key in Outcome.model_fields:
+        return f"a time to event has no '{key}'. Write it as in `{_TIMED}`."
     if len(place) > 1 and key in _keys_at(("",)) and not meant_key(place):
         return "unknown key here. It is set for the whole study: move it to the top level."
     return f"unknown key.{suggestion(key, keys) or f' The keys here are {listed(keys, 30)}.'}"
@@ -89,8 +99,9 @@ def _fact(error: Mapping[str, Any], place: Place) -> str:
 
 
 def _keys_at(place: Place) -> list[str]:
+    if len(place) > 1 and place[0] == "outcome":
+        return [*Outcome.model_fields, *TimedOutcome.model_fields]
     sections: dict[object, type[Settings]] = {
-        "outcome": Outcome,
         "model": Model,
         "loss": LossFunction,
         "features": Feature,

@@ -22,10 +22,11 @@ from pydantic.json_schema import SkipJsonSchema
 
 from data_contracts.study import fields
 from data_contracts.study.fields import Codes, Count, Duration, Name, Names, Number, Share, Values
-from fushap_lib.options import Calibration, Gaps, Link, LossName, Options, Removal, Role
+from fushap_lib.options import Calibration, Gaps, Link, LossName, Options, Removal, Role, TimeToEvent
 from fushap_lib.registry import METHODS
 
 MAX_INCOMPLETE = 0.05
+Use = Literal["feature", "outcome", "time", "event", "cluster", "weight"]  # of a column
 # Looked up when a study is read, so that a method needs no more than its line in the registry.
 Method = Annotated[
     str,
@@ -93,6 +94,40 @@ class Outcome(Column):
 
     name: Name
     """The outcome's column."""
+
+    def for_library(self) -> str:
+        return self.name
+
+
+class TimedOutcome(Settings):
+    """A time to event. The model gives the risk of the event by the horizon."""
+
+    time: Name
+    """The column of the time from the start of follow-up to the event, or to the last contact."""
+    event: Name
+    """The column that is 0 for a censored row, and 1 for the event."""
+    horizon: fields.Horizon
+    """The time by which the model gives the risk, in the units of `time`."""
+    competing: fields.EventCodes = ()
+    """The codes of events that rule the outcome out. The event is then the least code above 0 that is not one."""
+
+    def for_library(self) -> TimeToEvent:
+        return TimeToEvent(self.time, self.event, self.horizon, self.competing)
+
+    @property
+    def code(self) -> int:
+        return self.for_library().code
+
+
+def _kind_of_outcome(value: Any) -> str:
+    timed = isinstance(value, dict) and not value.keys().isdisjoint(TimedOutcome.model_fields)
+    return "(timed)" if timed or isinstance(value, TimedOutcome) else "(plain)"
+
+
+AnyOutcome = Annotated[
+    Annotated[Outcome, _short_for("name", Outcome | str), PLAIN] | Annotated[TimedOutcome, Tag("(timed)")],
+    Discriminator(_kind_of_outcome),
+]
 
 
 class Model(Settings):
@@ -232,8 +267,8 @@ class Study(Settings):
 
     name: Name = "study"
     """The study's title. By default, the study file's name."""
-    outcome: Annotated[Outcome, _short_for("name", Outcome | str)]
-    """The outcome's column, or a mapping with its name, type and values."""
+    outcome: AnyOutcome
+    """The outcome's column; a mapping with its name, type and values; or its time, event and horizon."""
     model: Annotated[Model, _short_for("path", Model | str)]
     """The trained model."""
     features: Features = {}
@@ -272,6 +307,8 @@ class Study(Settings):
     """per_site for the method paper, else per_feature."""
     cluster: Name | None = None
     """A column whose equal values mark dependent rows, such as a patient or a day."""
+    weight: Name | None = None
+    """A column of sampling weights. A site without it counts as unweighted."""
     method: Method = Options.method
     """The estimator, or a baseline."""
     seed: fields.Seed = Options.seed
@@ -295,12 +332,30 @@ class Study(Settings):
         return data
 
     @property
-    def weight(self) -> str | None:
-        return None
+    def timed(self) -> TimedOutcome | None:
+        """The outcome, if it is a time to event."""
+        return self.outcome if isinstance(self.outcome, TimedOutcome) else None
 
     @property
     def horizon(self) -> float | None:
-        return None
+        return self.timed.horizon if self.timed else None
+
+    @property
+    def outcome_columns(self) -> list[tuple[Use, str, Column]]:
+        """What a labelled site sends as the outcome."""
+        if isinstance(outcome := self.outcome, Outcome):
+            return [("outcome", outcome.name, outcome)]
+        # One column cannot be both, which is reported as a conflict.
+        code = outcome.code if outcome.time != outcome.event else 1
+        codes = tuple(sorted({0, code, *outcome.competing}))
+        return [("time", outcome.time, Column(min=0)), ("event", outcome.event, Column(values=codes))]
+
+    @property
+    def other_columns(self) -> list[tuple[Use, str, Column]]:
+        """The columns that any site sends to say how its rows were drawn."""
+        found: list[tuple[Use, str | None, Column]]
+        found = [("cluster", self.cluster, Column()), ("weight", self.weight, Column(min=0))]
+        return [(part, name, column) for part, name, column in found if name is not None]
 
     @property
     def summaries(self) -> tuple[str, ...]:
