@@ -15,8 +15,8 @@ from data_contracts.drafting.survey import Surveyed, Where, read_header, survey
 from data_contracts.errors import StudyError
 from data_contracts.study.loading import written_path
 from data_contracts.study.matching import Value, Vocabulary
-from data_contracts.study.settings import Model
-from data_contracts.words import counted, fold, listed, spelled, suggestion
+from data_contracts.study.settings import Model, TimedOutcome
+from data_contracts.words import counted, fold, listed, plain_number, spelled, suggestion
 from fushap_lib.scoring.facts import ModelFacts
 
 _REMARKS = {
@@ -24,6 +24,7 @@ _REMARKS = {
     "gaps: use": "rows with gaps count, with the gaps filled",
 }
 _CLUSTER = "# cluster: patient  # a column whose equal values mark dependent rows, such as a patient or a day"
+_WEIGHT = "sampling weights; a site without the column counts as unweighted"
 _OPTIONS = """
 # More options, at their defaults. `fushap schema` prints every key.
 # method: orthogonal
@@ -49,6 +50,7 @@ class Rows:
     site_column: str | None = None
     cluster: str | None = None
     where: Where = field(default_factory=dict)
+    weight: str | None = None
 
 
 @dataclass(frozen=True)
@@ -60,23 +62,25 @@ class Draft:
     features: Sequence[str]
 
 
-def draft_study(paths: Sequence[Path], outcome: str, model: GivenModel, folder: Path, rows: Rows) -> Draft:
+def draft_study(paths: Sequence[Path], outcome: str | TimedOutcome, model: GivenModel, folder: Path, rows: Rows) -> Draft:
     """A study file that is to lie in `folder`. It has no minimum or maximum: those are rows' values."""
     deliveries = [paths] if rows.site_column else [[path] for path in paths]
     facts, names = model.facts, list(model.features)
+    flags = {"outcome": outcome} if isinstance(outcome, str) else {"time": outcome.time, "event": outcome.event}
+    labels = list(flags.values())
+    flags |= {"weight": rows.weight} if rows.weight else {}
     if not names and (named := facts.features()):
         names = facts.features(
-            [name for paths in deliveries for name in read_header(paths, [outcome, *named])]
+            [name for paths in deliveries for name in read_header(paths, [*labels, *named])]
         )
-    aside = [name for name in (outcome, rows.site_column, rows.cluster) if name]
-    files = survey(deliveries, [*aside, *names], rows.where, everything=not names)
-    if not any(file.find(outcome) for file in files):
-        header = [name for file in files for name in file.header]
-        raise StudyError(
-            f"No file has values in a column '{outcome}'.{suggestion(outcome, header)} Check --outcome."
-        )
+    aside = [name for name in (*flags.values(), rows.site_column, rows.cluster) if name]
+    files = survey(deliveries, [*aside, *names], rows.where, weight=rows.weight, everything=not names)
+    for flag, name in flags.items():
+        if not any(file.find(name) for file in files):
+            hint = suggestion(name, [name for file in files for name in file.header])
+            raise StudyError(f"No file has values in a column '{name}'.{hint} Check --{flag}.")
     warnings: list[str] = []
-    columns = Columns(names or _guess_features(files, outcome, aside, warnings), outcome, rows.cluster)
+    columns = Columns(names or _guess_features(files, labels[-1], aside, warnings), labels, rows.cluster)
     levels = facts.categories(columns.features)
     places = [quoted(written_path(folder, path)) for path in paths]
     if rows.site_column:
@@ -98,11 +102,12 @@ def draft_study(paths: Sequence[Path], outcome: str, model: GivenModel, folder: 
         "# Drafted by `fushap init`. Read it through, then test the files with `fushap check`.",
         "# Paths are relative to this file.",
         f"name: {quoted(folder.name or 'study')}",
-        f"outcome: {{name: {quoted(outcome)}, {_entry(outcome, files, facts.classes or None, warnings)}}}",
+        *_outcome_lines(outcome, files, facts, warnings),
         *_model_lines(model),
         *(f"{line}  # {_REMARKS[line]}" for line in chosen),
         *([f"where: {{{where}}}"] if where else []),
         f"cluster: {quoted(rows.cluster)}" if rows.cluster else _CLUSTER,
+        *([f"weight: {quoted(rows.weight)}  # {_WEIGHT}"] if rows.weight else []),
         "",
         "# Give numbers a `min` and a `max`: they catch codes such as 999, and other units.",
         "# Add `nullable: true` where the model itself takes gaps.",
@@ -162,6 +167,22 @@ def _guess_features(
         "their training order."
     )
     return features
+
+
+def _outcome_lines(
+    outcome: str | TimedOutcome, files: Sequence[Surveyed], facts: ModelFacts, warnings: list[str]
+) -> list[str]:
+    if isinstance(outcome, str):
+        entry = _entry(outcome, files, facts.classes or None, warnings)
+        return [f"outcome: {{name: {quoted(outcome)}, {entry}}}"]
+    keys = f"time: {quoted(outcome.time)}, event: {quoted(outcome.event)}, horizon: {plain_number(outcome.horizon)}"
+    if outcome.competing:
+        keys += f", competing: {_list(map(quoted, outcome.competing))}"
+    return [
+        "# The model gives the risk of the event by the horizon, which is in the units of the times.",
+        f"# In the event's column, 0 is censored and {outcome.code} is the event.",
+        f"outcome: {{{keys}}}",
+    ]
 
 
 def _feature_entry(

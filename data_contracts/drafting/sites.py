@@ -60,10 +60,12 @@ class DraftSite:
 @dataclass(frozen=True)
 class Columns:
     features: Sequence[str]
-    outcome: str
+    outcome: Sequence[str]  # one column, or a time and an event
     cluster: str | None
 
     def site(self, name: str, file: Surveyed, rows: Integers) -> DraftSite:
+        rows = rows[~file.weightless[rows]]
+
         def gaps(column: str) -> Mask:
             seen = file.find(column)
             return seen.gaps[rows] if seen else np.ones(len(rows), dtype=bool)
@@ -74,7 +76,14 @@ class Columns:
                 f"{file.name} has no values in a column '{self.cluster}'.{hint} Check --cluster."
             )
         unclustered = gaps(self.cluster) if self.cluster else np.zeros(len(rows), dtype=bool)
-        site = DraftSite(name, {name: gaps(name) for name in self.features}, gaps(self.outcome), unclustered)
+        empty = [column for column in self.outcome if gaps(column).all()]
+        if 0 < len(empty) < len(self.outcome):
+            raise StudyError(
+                f"{name} has no values in '{empty[0]}', and so only half of the outcome.\n"
+                "  A labelled site needs the time and the event, and a target neither."
+            )
+        unlabelled = np.logical_or.reduce([*map(gaps, self.outcome)])
+        site = DraftSite(name, {name: gaps(name) for name in self.features}, unlabelled, unclustered)
         if not site.unlabelled.all():
             least = least_values(int((~site.unlabelled).sum()), "partial")
             site.missing = [n for n, gaps in site.gaps.items() if (~gaps & ~site.unlabelled).sum() < least]
@@ -86,9 +95,11 @@ def file_sites(paths: Sequence[Path], files: Sequence[Surveyed], columns: Column
     named = zip(_site_names(paths), files, strict=True)
     sites = [columns.site(name, file, np.arange(file.rows)) for name, file in named]
     for site, file in zip(sites, files, strict=True):
+        if file.weightless.all():
+            raise StudyError(f"{file.name}: every weight is zero. Check --weight, or leave out the file.")
         if site.role == "target" and site.lacking:
             raise StudyError(
-                f"{file.name} has neither the outcome '{columns.outcome}' nor {listed(site.lacking)}.\n"
+                f"{file.name} has neither the outcome {listed(columns.outcome)} nor {listed(site.lacking)}.\n"
                 "  A labelled site needs the outcome, and a target every feature. Mend or leave out the file."
             )
     _need_complete(sites, [file.name for file in files])
@@ -116,7 +127,9 @@ def pooled_sites(file: Surveyed, column: str, columns: Columns, warnings: list[s
         )
     unfit = {}
     for site in sites:
-        if site.role == "target" and site.lacking:
+        if not len(site.unlabelled):
+            unfit[site.name] = "every weight is zero"
+        elif site.role == "target" and site.lacking:
             unfit[site.name] = f"it has neither the outcome nor {listed(site.lacking, 3)}"
         elif site.usable.sum() < SITE_ROWS:
             unfit[site.name] = f"it has under {SITE_ROWS} rows with the outcome and a feature"

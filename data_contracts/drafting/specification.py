@@ -1,5 +1,6 @@
 """What one site must deliver, in words for its data manager."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from data_contracts.study.contract import Contract, Term
@@ -26,7 +27,7 @@ class Specification:
 def specify(contract: Contract, study_name: str) -> Specification:
     introduction = f"In the study '{study_name}', {contract.site} is {_ROLES[contract.role]}."
     rows = [_row(contract, term) for term in contract.terms]
-    return Specification(introduction, rows, [*_row_rules(contract), *_file_rules(contract)])
+    return Specification(introduction, rows, [*_use_rules(contract), *_row_rules(contract), *_file_rules(contract)])
 
 
 def _row(contract: Contract, term: Term) -> tuple[str, str, str, str]:
@@ -34,7 +35,7 @@ def _row(contract: Contract, term: Term) -> tuple[str, str, str, str]:
     if rules.comparison is not None:
         values = f"a number; {rules.comparison.operator} {plain_number(rules.comparison.number)} counts as 1"
     else:
-        values = _allowed(term)
+        values = _allowed(term, contract)
     if rules.recode:
         pairs = (f"{old} for {'a gap' if new is None else spelled(new)}" for old, new in rules.recode.items())
         values += f"; you may write {', '.join(pairs)}"
@@ -43,13 +44,18 @@ def _row(contract: Contract, term: Term) -> tuple[str, str, str, str]:
         values += f", once yours are multiplied by {plain_number(rules.scale.factor)}{offset}"
     filled = contract.uses_gaps and term.part == "feature" and term.name != contract.cluster
     gaps = "allowed" if term.nullable or filled else "drop the row"
+    if term.part == "weight":
+        gaps = "not allowed"
     if rules.missing_codes:
         gaps += f"; also written {', '.join(map(spelled, rules.missing_codes))}"
     name = contract.name_in_file(source)
     return name, term.part if name == term.name else f"{term.part} '{term.name}'", values, gaps
 
 
-def _allowed(term: Term) -> str:
+def _allowed(term: Term, contract: Contract) -> str:
+    if term.part == "event" and (timed := contract.follow_up):
+        competing = f", {' or '.join(map(str, timed.competing))} for a competing event" * bool(timed.competing)
+        return f"0 for censored, {timed.code} for the event{competing}"
     if term.values is not None:
         return f"one of: {', '.join(map(spelled, term.values))}"
     if term.part == "cluster":
@@ -62,6 +68,25 @@ def _allowed(term: Term) -> str:
     if low and high:
         return f"a number from {low} to {high}"
     return "a number" + (f", at least {low}" if low else f", at most {high}" if high else "")
+
+
+def _use_rules(contract: Contract) -> Iterator[str]:
+    if timed := contract.follow_up:
+        time, horizon = contract.name_in_file(timed.time), plain_number(timed.horizon)
+        yield (
+            f"{time} is the time from the start of follow-up to the event, or else to the last contact, when "
+            "the row is censored. Send a number, not a date, and send censored rows too."
+        )
+        scaled = ", once yours are converted as above" * bool(contract.rules(timed.time).scale)
+        yield (
+            f"The study is about the risk by time {horizon}, so times must be in that number's units{scaled}. "
+            "Some people must have been followed that long."
+        )
+    if contract.weight:
+        yield (
+            f"{contract.name_in_file(contract.weight)} is the sampling weight: how many people the row stands "
+            "for. A row of weight zero is left out. If the rows have no weights, leave the column out."
+        )
 
 
 def _row_rules(contract: Contract) -> list[str]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from data_contracts.checks.reading import Reader, Source
-from data_contracts.conversion.convert import found_values, has_value
+from data_contracts.conversion.convert import NumberColumn, found_values, has_value
 from data_contracts.conversion.gather import holds_dates, holds_numbers
 from data_contracts.errors import StudyError
 from data_contracts.readers.cells import Mask, RawColumn, RawTable, from_cells
@@ -50,13 +50,14 @@ class Surveyed:
     header: Sequence[str]
     columns: dict[str, Seen]
     raw: Mapping[str, RawColumn]
+    weightless: Mask  # the rows whose sampling weight is zero
 
     def find(self, name: str) -> Seen | None:
         return self.columns.get(name) or self.columns.get(fold(name))
 
 
 def survey(
-    deliveries: Sequence[Sequence[Path]], names: Sequence[str], where: Where, *, everything: bool
+    deliveries: Sequence[Sequence[Path]], names: Sequence[str], where: Where, *, weight: str | None, everything: bool
 ) -> list[Surveyed]:
     """Read these columns, or `everything`, in the rows that meet `where`. Refuses unreadable files."""
     files: list[Surveyed] = []
@@ -75,7 +76,10 @@ def survey(
         folded = Counter(map(fold, raw))
         seen = [_look(name, column) for name, column in raw.items()]
         filled = {fold(s.name) if folded[fold(s.name)] == 1 else s.name: s for s in seen if not s.gaps.all()}
-        files.append(Surveyed(name, rows, tables[0].header, filled, raw if len(deliveries) == 1 else {}))
+        zero = np.zeros(rows, dtype=bool)
+        if weight in raw:
+            zero = NumberColumn(raw[weight], Rules()).convert(".", strict=False).values == 0
+        files.append(Surveyed(name, rows, tables[0].header, filled, raw if len(deliveries) == 1 else {}, zero))
     if problems:
         way_out = "`fushap init` takes no such settings: leave those files out, and add them by hand."
         raise StudyError([*(f"{p.file}: {p.message}\n  {p.way_out}" for p in problems), way_out])

@@ -57,7 +57,7 @@ def meant_key(place: Place) -> str | None:
 def describe(error: Mapping[str, Any]) -> str:
     place = place_of(error)
     path = ".".join(f"item {part + 1}" if isinstance(part, int) else part for part in place)
-    return f"{path}: {_fact(error, place)}"
+    return f"{path}: {fact_of(error)}"
 
 
 def unknown_key(place: Place) -> str:
@@ -73,7 +73,8 @@ def unknown_key(place: Place) -> str:
     return f"unknown key.{suggestion(key, keys) or f' The keys here are {listed(keys, 30)}.'}"
 
 
-def _fact(error: Mapping[str, Any], place: Place) -> str:
+def fact_of(error: Mapping[str, Any]) -> str:
+    place = place_of(error)
     kind, context, given = error["type"], error.get("ctx", {}), error["input"]
     if kind == "extra_forbidden":
         return unknown_key(place)

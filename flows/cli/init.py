@@ -16,6 +16,7 @@ from tasks.errors import UsageError
 
 if TYPE_CHECKING:
     from data_contracts.drafting.draft import GivenModel
+    from data_contracts.study import TimedOutcome
 
 _DESCRIPTION = """\
 Write a commented study file, with the roles, types, categories and missing blocks that the files show.
@@ -27,7 +28,8 @@ examples:
   fushap init data/*.csv --outcome died --model model.skops
   fushap init leeds.csv turin.xlsx registry.parquet --outcome died --model model.joblib --trust
   fushap init data/*.sav --outcome died --model risk:predict --trust --features age sex sbp
-  fushap init data/*.csv --outcome died --model coefficients.csv --link logit --out stroke.yaml"""
+  fushap init data/*.csv --outcome died --model coefficients.csv --link logit --out stroke.yaml
+  fushap init data/*.csv --time days --event died --horizon 365 --weight wt --model model.skops"""
 
 
 def register(commands: Commands) -> None:
@@ -46,7 +48,15 @@ def register(commands: Commands) -> None:
         default=[],
         help="keep only some rows, as in 'year >= 2015' or 'arm = A'; may be repeated",
     )
-    parser.add_argument("--outcome", metavar="Y", required=True, help="the outcome's column")
+    parser.add_argument("--weight", metavar="W", help="a column of sampling weights")
+    parser.add_argument("--outcome", metavar="Y", help="the outcome's column")
+    timed = parser.add_argument_group("a time to event, in place of --outcome")
+    timed.add_argument("--time", metavar="T", help="the column of times to the event or the last contact")
+    timed.add_argument("--event", metavar="E", help="the column that is 0 if censored, and 1 for the event")
+    timed.add_argument("--horizon", metavar="H", help="the time by which the model gives the risk")
+    timed.add_argument(
+        "--competing", metavar="CODE", nargs="+", action="extend", help="codes of events that rule the outcome out"
+    )
     parser.add_argument(
         "--model", metavar="M", required=True, help="a model file, or a function as module:name"
     )
@@ -75,15 +85,17 @@ def _init(arguments: argparse.Namespace) -> int:
         raise UsageError(
             f"{out} exists already.\n  Name another file with --out, or replace it with --force."
         )
+    outcome = _outcome(arguments)
     paths = _data_files(arguments.files)
     from data_contracts.drafting.draft import Rows, draft_study
 
     folder = out.parent.resolve()
     model = _given_model(arguments, folder)
     where = {name: tuple(v for n, v in arguments.where if n == name) for name, _ in arguments.where}
-    draft = draft_study(
-        paths, arguments.outcome, model, folder, Rows(arguments.site_column, arguments.cluster, where)
-    )
+    chosen = Rows(arguments.site_column, arguments.cluster, where, arguments.weight)
+    draft = draft_study(paths, outcome, model, folder, chosen)
+    if arguments.weight and arguments.weight in (*draft.features, *_labels(arguments), arguments.cluster):
+        raise UsageError(f"'{arguments.weight}' has another use in the study. Check --weight.")
     try:
         model.facts.check(draft.features)
     except ModelError as error:
@@ -108,6 +120,31 @@ def _init(arguments: argparse.Namespace) -> int:
     name = shlex.quote(str(out))
     terminal.say(f"\nWrote {out}. Read it through, then:\n  fushap check {name}\n  fushap run {name}")
     return DONE
+
+
+def _outcome(arguments: argparse.Namespace) -> str | TimedOutcome:
+    from pydantic import ValidationError
+
+    from data_contracts.study import TimedOutcome
+    from data_contracts.study.messages import fact_of
+
+    given = {key: value for key in TimedOutcome.model_fields if (value := getattr(arguments, key)) is not None}
+    if arguments.outcome is not None and not given:
+        return str(arguments.outcome)
+    if arguments.outcome is not None or not given.keys() >= {"time", "event", "horizon"}:
+        raise UsageError("Give either --outcome, or else all of --time, --event and --horizon.")
+    if arguments.time == arguments.event:
+        raise UsageError("--time and --event must name two columns.")
+    codes = [code for codes in given.get("competing", ()) for code in codes.split(",") if code]
+    try:
+        return TimedOutcome.model_validate(given | {"competing": codes})
+    except ValidationError as failure:
+        raise UsageError("\n".join(f"--{e['loc'][0]} {fact_of(e)}" for e in failure.errors())) from None
+
+
+def _labels(arguments: argparse.Namespace) -> list[str]:
+    """The outcome's columns."""
+    return [name for name in (arguments.outcome, arguments.time, arguments.event) if name is not None]
 
 
 def _condition(text: str) -> tuple[str, str]:
@@ -139,7 +176,7 @@ def _given_model(arguments: argparse.Namespace, folder: Path) -> GivenModel:
 
     given, link, trusted = arguments.model, arguments.link, arguments.trust and not arguments.link
     features = [name.strip() for names in arguments.features for name in names.split(",") if name.strip()]
-    if len({*features, arguments.outcome}) <= len(features):
+    if len(set(features) - set(_labels(arguments))) < len(features):
         raise UsageError("--features must name each feature once, and not the outcome.")
     is_function = re.fullmatch(r"[\w.]+:[\w.]+", given) and not link and not Path(given).exists()
     path = None if is_function else Path(given)

@@ -41,6 +41,13 @@ def patients(rows=60, seed=0):
     )
 
 
+def followed(rows=100, seed=0):
+    """Patients with the days to their death or their last contact, of whom about half reach a year."""
+    event, lost = np.random.default_rng(seed + 100).exponential(1000, (2, rows)).round()
+    table = patients(rows, seed).drop(columns="died")
+    return table.assign(days=np.minimum(event, lost), died=(event <= lost).astype(int))
+
+
 def csv(table, **options):
     return table.to_csv(**{"index": False, "lineterminator": "\n"} | options)
 

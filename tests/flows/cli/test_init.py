@@ -13,7 +13,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from data_contracts.study import load_study
 from tests.data_contracts.commands import command_fixture  # noqa: F401
-from tests.data_contracts.helpers import CITIES, FORMS, consortium, patients, with_cell, write
+from tests.data_contracts.helpers import CITIES, FORMS, consortium, followed, patients, with_cell, write
 
 FILES = ("leeds.csv", "turin.csv", "registry.parquet")
 UNTRUSTED = ("--outcome", "died", "--model", "risk:predict")
@@ -140,3 +140,47 @@ def test_what_cannot_make_a_study_is_refused_and_nothing_is_written(
     assert done.status == 2
     assert expected in done.err
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+TIMED = ("--time", "days", "--event", "died", "--horizon", "365", "--model", "risk:predict")
+
+
+@pytest.fixture
+def cohorts(tmp_path):
+    """In the registry, the rows of weight zero have gaps."""
+    write(tmp_path / "leeds.csv", with_cell(followed(), [3], "died", 2))
+    write(tmp_path / "turin.csv", followed(seed=1).drop(columns="income"))
+    registry = patients(seed=2).drop(columns="died").assign(wt=2.5)
+    registry.loc[:20, ["wt", "age"]] = 0, np.nan
+    write(tmp_path / "registry.csv", registry)
+    return "init", "leeds.csv", "turin.csv", "registry.csv"
+
+
+def test_a_time_to_event_with_weights_is_drafted(cohorts, command):
+    assert command(*cohorts, *TIMED, "--competing", "2", "--weight", "wt").status == 0
+    study = load_study("study.yaml")
+    assert study.outcome.model_dump() == {"time": "days", "event": "died", "horizon": 365, "competing": (2,)}
+    assert (study.weight, study.gaps, list(study.features)) == ("wt", "drop", ["age", "income", "city", "grade"])
+    assert [site.role for site in study.sites.values()] == ["complete", "partial", "target"]
+    assert command("check", "study.yaml").status == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        (TIMED[2:], "all of --time, --event and --horizon"),
+        (TIMED[6:], "Give either --outcome"),
+        ((*TIMED, "--outcome", "died"), "Give either --outcome"),
+        ((*TIMED, "--horizon", "1y"), "--horizon must be a plain number"),
+        ((*TIMED, "--competing", "0"), "--competing must be at least 1"),
+        ((*TIMED, "--time", "died"), "must name two columns"),
+        ((*TIMED, "--time", "day"), "Did you mean 'days'? Check --time"),
+        ((*TIMED, "--time", "income"), "turin has no values in 'income'"),
+        ((*TIMED, "--weight", "wgt"), "Did you mean 'wt'? Check --weight"),
+        ((*TIMED, "--weight", "days"), "has another use"),
+    ],
+)
+def test_wrong_flags_for_times_and_weights_write_nothing(cohorts, command, tmp_path, flags, expected):
+    done = command(*cohorts, *flags)
+    assert (done.status, (tmp_path / "study.yaml").exists()) == (2, False)
+    assert expected in " ".join(done.err.split())

@@ -50,3 +50,21 @@ def test_an_unknown_site_is_wrong_usage(tmp_path, command):
 
 def test_the_schema_is_printed(command):
     assert json.loads(command("schema").out)["required"] == ["outcome", "model", "sites"]
+
+
+def test_a_site_is_told_of_times_events_and_weights(tmp_path, command):
+    outcome = {"time": "days", "event": "status", "horizon": 365, "competing": [2, 3]}
+    sites = SITES | {"turin": {"role": "complete", "path": "t.csv", "rename": {"giorni": "days"}}}
+    study = write_study(tmp_path, sites, outcome=outcome, weight="wt")
+    out = " ".join(command("spec", study, "--site", "turin").out.split())
+    for fact in (
+        "giorni time 'days' a number, at least 0",
+        "0 for censored, 1 for the event, 2 or 3 for a competing event",
+        "wt weight a number, at least 0 not allowed",
+        "giorni is the time from the start of follow-up",
+        "the risk by time 365",
+    ):
+        assert fact in out
+    target = command("spec", study, "--site", "registry").out
+    assert "sampling weight" in target
+    assert "censored" not in target
