@@ -65,9 +65,7 @@ def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[st
     ]
     sound = {site: delivery for site, delivery in deliveries.items() if delivery.report.passed}
     warnings += compare_sites(study, {site: delivery.table for site, delivery in sound.items()}, reports)
-    sites = [
-        Validated.of(delivery).site(study, name) for name, delivery in sound.items()
-    ]
+    sites = [Validated.of(delivery).site(study, name) for name, delivery in sound.items()]
     scores: dict[str, Any] = {}
     attempts = []
     for method in methods:

@@ -115,11 +115,12 @@ def make_site(
     align_on: Sequence[str] | None = None,
     gaps: str = "drop",
     dropped_rows: int = 0,
+    weightless_rows: int = 0,
     incomplete: pd.DataFrame | None = None,
 ) -> Site:
     """Pick a site's columns by name, and drop and count the unusable rows. A target's outcome is not read.
 
-    `dropped_rows` and `incomplete` are of the rows that were dropped before the table got here.
+    `dropped_rows`, `weightless_rows` and `incomplete` are of rows left out before the table got here.
     """
     table, outcome, cluster = as_frame(table, name), as_outcome(outcome), name_of(cluster)
     weight, notes = name_of(weight), []
@@ -132,8 +133,9 @@ def make_site(
     _check_columns(name, table, needed, schema)
     recorded = _recorded(table, schema) if role == "partial" else list(schema.features)
     weights = np.ones(len(table)) if weight is None else read_weights(name, table[weight])
-    if zeros := int((weights == 0).sum()):
-        notes.append(f"{name}: {zeros:,} of {len(table):,} rows have weight zero, and were left out.")
+    zeros, read = int((weights == 0).sum()), len(table) + dropped_rows + weightless_rows
+    if weightless := zeros + weightless_rows:
+        notes.append(f"{name}: {weightless:,} of {read:,} rows have weight zero, and were left out.")
     usable, fillable = _usable(name, table, recorded, extras, weights > 0, schema, gaps)
 
     y, follow_up = table[labels[-1]] if labels else None, None

@@ -46,7 +46,11 @@ def keyed(job: Job) -> Job:
 def _columns(study: Study) -> list[object]:
     """How `make_site` reads a validated table."""
     outcome = study.outcome.for_library()
-    return [outcome if isinstance(outcome, str) else vars(outcome), study.cluster, *filter(None, [study.weight])]
+    return [
+        outcome if isinstance(outcome, str) else vars(outcome),
+        study.cluster,
+        *filter(None, [study.weight]),
+    ]
 
 
 def execute(job: Job) -> Outcome:

@@ -24,11 +24,12 @@ class Validated:
     table: pd.DataFrame
     dropped_rows: int
     incomplete: pd.DataFrame | None = None  # the rows that were dropped only for a gap in a feature
+    weightless_rows: int | None = None  # a table of format 1 has no such count
 
     @staticmethod
     def of(delivery: "Delivery") -> "Validated":
-        report, parts = delivery.report, (delivery.table, delivery.report.dropped_rows, delivery.incomplete)
-        return Weighted(*parts, report.weightless_rows) if report.weightless_rows else Validated(*parts)
+        report = delivery.report
+        return Validated(delivery.table, report.dropped_rows, delivery.incomplete, report.weightless_rows)
 
     def site(self, study: Study, name: str) -> Site:
         declared = study.sites[name]
@@ -43,16 +44,9 @@ class Validated:
             align_on=declared.align_on,
             gaps=study.gaps,
             dropped_rows=self.dropped_rows,
-            weightless_rows=self.weightless_rows if isinstance(self, Weighted) else 0,
+            weightless_rows=self.weightless_rows or 0,
             incomplete=self.incomplete,
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Weighted(Validated):
-    """With rows left out for a weight of zero. A class of its own, so that other tables keep their hashes."""
-
-    weightless_rows: int = 0
 
 
 def inputs_of(job: Job, known: Mapping[StepId, Any] = {}) -> dict[str, Any]:

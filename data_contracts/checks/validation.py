@@ -153,7 +153,9 @@ class _Validation:
         if problems:
             return Check(column=time, check=REACHES, status="not_applicable")
         problems += follow_up.too_short(self._table(kept))
-        return Check(column=time, check=REACHES, status="failed" if problems else "passed", rows_checked=len(kept))
+        return Check(
+            column=time, check=REACHES, status="failed" if problems else "passed", rows_checked=len(kept)
+        )
 
     def _weight_warnings(self, kept: Integers) -> Iterable[str]:
         if self.weight in self.columns and len(kept) and (warning := dominant_weights(self.weights[kept])):
@@ -230,7 +232,9 @@ class _Validation:
 
     def _misreadings(self, name: str) -> list[Problem]:
         term, column = self.terms[name], self.columns[name]
-        unreadable = self.follow_up.not_times if self.follow_up and term.part == "time" else self.problems.not_numbers
+        unreadable = (
+            self.follow_up.not_times if self.follow_up and term.part == "time" else self.problems.not_numbers
+        )
         return [*unreadable(term, column.unreadable), *self.problems.ambiguous(term, column.ambiguous)]
 
     def _other_problems(self, verdicts: dict[tuple[str, str | None], Verdict]) -> Iterable[Problem]:
@@ -260,7 +264,9 @@ class _Validation:
             wanted = self.contract.name_in_file(self.weight)
             used = set(map(fold, [*self.contract.names, *self.contract.reading.rename]))
             others = [name for part in self.parts for name in part.table.header if fold(name) not in used]
-            message = f"no weights in '{wanted}', so the rows count as unweighted.{suggestion(wanted, others)}"
+            message = (
+                f"no weights in '{wanted}', so the rows count as unweighted.{suggestion(wanted, others)}"
+            )
             yield Note(kind="detected", column=self.weight, message=message.removesuffix("."))
         yield from self.gaps.notes()
 

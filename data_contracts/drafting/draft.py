@@ -62,11 +62,15 @@ class Draft:
     features: Sequence[str]
 
 
-def draft_study(paths: Sequence[Path], outcome: str | TimedOutcome, model: GivenModel, folder: Path, rows: Rows) -> Draft:
+def draft_study(
+    paths: Sequence[Path], outcome: str | TimedOutcome, model: GivenModel, folder: Path, rows: Rows
+) -> Draft:
     """A study file that is to lie in `folder`. It has no minimum or maximum: those are rows' values."""
     deliveries = [paths] if rows.site_column else [[path] for path in paths]
     facts, names = model.facts, list(model.features)
-    flags = {"outcome": outcome} if isinstance(outcome, str) else {"time": outcome.time, "event": outcome.event}
+    flags = (
+        {"outcome": outcome} if isinstance(outcome, str) else {"time": outcome.time, "event": outcome.event}
+    )
     labels = list(flags.values())
     flags |= {"weight": rows.weight} if rows.weight else {}
     if not names and (named := facts.features()):
@@ -175,7 +179,8 @@ def _outcome_lines(
     if isinstance(outcome, str):
         entry = _entry(outcome, files, facts.classes or None, warnings)
         return [f"outcome: {{name: {quoted(outcome)}, {entry}}}"]
-    keys = f"time: {quoted(outcome.time)}, event: {quoted(outcome.event)}, horizon: {plain_number(outcome.horizon)}"
+    horizon = plain_number(outcome.horizon)
+    keys = f"time: {quoted(outcome.time)}, event: {quoted(outcome.event)}, horizon: {horizon}"
     if outcome.competing:
         keys += f", competing: {_list(map(quoted, outcome.competing))}"
     return [

@@ -27,7 +27,9 @@ class Specification:
 def specify(contract: Contract, study_name: str) -> Specification:
     introduction = f"In the study '{study_name}', {contract.site} is {_ROLES[contract.role]}."
     rows = [_row(contract, term) for term in contract.terms]
-    return Specification(introduction, rows, [*_use_rules(contract), *_row_rules(contract), *_file_rules(contract)])
+    return Specification(
+        introduction, rows, [*_use_rules(contract), *_row_rules(contract), *_file_rules(contract)]
+    )
 
 
 def _row(contract: Contract, term: Term) -> tuple[str, str, str, str]:
@@ -54,7 +56,9 @@ def _row(contract: Contract, term: Term) -> tuple[str, str, str, str]:
 
 def _allowed(term: Term, contract: Contract) -> str:
     if term.part == "event" and (timed := contract.follow_up):
-        competing = f", {' or '.join(map(str, timed.competing))} for a competing event" * bool(timed.competing)
+        competing = f", {' or '.join(map(str, timed.competing))} for a competing event" * bool(
+            timed.competing
+        )
         return f"0 for censored, {timed.code} for the event{competing}"
     if term.values is not None:
         return f"one of: {', '.join(map(spelled, term.values))}"
@@ -79,13 +83,13 @@ def _use_rules(contract: Contract) -> Iterator[str]:
         )
         scaled = ", once yours are converted as above" * bool(contract.rules(timed.time).scale)
         yield (
-            f"The study is about the risk by time {horizon}, so times must be in that number's units{scaled}. "
-            "Some people must have been followed that long."
+            f"The study is about the risk by time {horizon}, so times must be in that number's "
+            f"units{scaled}. Some people must have been followed that long."
         )
     if contract.weight:
         yield (
-            f"{contract.name_in_file(contract.weight)} is the sampling weight: how many people the row stands "
-            "for. A row of weight zero is left out. If the rows have no weights, leave the column out."
+            f"{contract.name_in_file(contract.weight)} is the sampling weight: how many people the row "
+            "stands for. A row of weight zero is left out. If the rows have no weights, leave the column out."
         )
 
 

@@ -57,7 +57,12 @@ class Surveyed:
 
 
 def survey(
-    deliveries: Sequence[Sequence[Path]], names: Sequence[str], where: Where, *, weight: str | None, everything: bool
+    deliveries: Sequence[Sequence[Path]],
+    names: Sequence[str],
+    where: Where,
+    *,
+    weight: str | None,
+    everything: bool,
 ) -> list[Surveyed]:
     """Read these columns, or `everything`, in the rows that meet `where`. Refuses unreadable files."""
     files: list[Surveyed] = []
@@ -79,7 +84,9 @@ def survey(
         zero = np.zeros(rows, dtype=bool)
         if weight in raw:
             zero = NumberColumn(raw[weight], Rules()).convert(".", strict=False).values == 0
-        files.append(Surveyed(name, rows, tables[0].header, filled, raw if len(deliveries) == 1 else {}, zero))
+        files.append(
+            Surveyed(name, rows, tables[0].header, filled, raw if len(deliveries) == 1 else {}, zero)
+        )
     if problems:
         way_out = "`fushap init` takes no such settings: leave those files out, and add them by hand."
         raise StudyError([*(f"{p.file}: {p.message}\n  {p.way_out}" for p in problems), way_out])

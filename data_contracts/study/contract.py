@@ -126,7 +126,7 @@ def contract_for(study: Study, name: str) -> Contract:
         if part == "outcome" and study.classes and spec.type != "number" and spec.values is None:
             declared |= {"type": "category", "values": study.classes}
         if column not in study.features:  # a feature may mark the clusters too
-            terms.append(Term(**declared))
+            terms.append(Term.model_validate(declared))
     least = COMPLETE_ROWS if study.sites_with("complete") == [name] else SITE_ROWS
     pooled = study.pooled_at(name)
     wheres = {"where": study.where, "pooled.where": pooled.where if pooled else {}}

@@ -103,7 +103,9 @@ def _not_boolean(value: Any) -> Any:
 
 def _horizon(value: Any) -> Any:
     if isinstance(value, str) and re.fullmatch(rf"{_NUMBER} ?[^\W\d]+", value):
-        raise ValueError("must be a plain number, in the units of the times: 365 for a year, if they are days")
+        raise ValueError(
+            "must be a plain number, in the units of the times: 365 for a year, if they are days"
+        )
     return _not_boolean(value)
 
 
@@ -187,7 +189,9 @@ Level = Annotated[float, Field(gt=0, lt=1)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
 EventCodes = Annotated[
     tuple[Count, ...],
-    BeforeValidator(lambda codes: () if codes is None else as_list(codes), json_schema_input_type=list[Count] | Count),
+    BeforeValidator(
+        lambda codes: () if codes is None else as_list(codes), json_schema_input_type=list[Count] | Count
+    ),
     AfterValidator(lambda codes: tuple(sorted(set(codes)))),
 ]
 Seed = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]

@@ -109,7 +109,7 @@ class TimedOutcome(Settings):
     horizon: fields.Horizon
     """The time by which the model gives the risk, in the units of `time`."""
     competing: fields.EventCodes = ()
-    """The codes of events that rule the outcome out. The event is then the least code above 0 that is not one."""
+    """The codes of events that rule the outcome out. The event has the least other code above 0."""
 
     def for_library(self) -> TimeToEvent:
         return TimeToEvent(self.time, self.event, self.horizon, self.competing)

@@ -158,7 +158,12 @@ def _summary(
 
 def _print_reports(reports: Sequence[SiteReport]) -> None:
     rows = [
-        (r.site, r.role, *map("{:,}".format, (r.rows_read, r.dropped_rows + r.weightless_rows, r.rows)), _VERDICTS[r.passed])
+        (
+            r.site,
+            r.role,
+            *map("{:,}".format, (r.rows_read, r.dropped_rows + r.weightless_rows, r.rows)),
+            _VERDICTS[r.passed],
+        )
         for r in reports
     ]
     terminal.table(("site", "role", "rows read", "left out", "kept", "contract"), rows, right=(2, 3, 4))

@@ -55,7 +55,11 @@ def register(commands: Commands) -> None:
     timed.add_argument("--event", metavar="E", help="the column that is 0 if censored, and 1 for the event")
     timed.add_argument("--horizon", metavar="H", help="the time by which the model gives the risk")
     timed.add_argument(
-        "--competing", metavar="CODE", nargs="+", action="extend", help="codes of events that rule the outcome out"
+        "--competing",
+        metavar="CODE",
+        nargs="+",
+        action="extend",
+        help="codes of events that rule the outcome out",
     )
     parser.add_argument(
         "--model", metavar="M", required=True, help="a model file, or a function as module:name"
@@ -128,7 +132,9 @@ def _outcome(arguments: argparse.Namespace) -> str | TimedOutcome:
     from data_contracts.study import TimedOutcome
     from data_contracts.study.messages import fact_of
 
-    given = {key: value for key in TimedOutcome.model_fields if (value := getattr(arguments, key)) is not None}
+    given = {
+        key: value for key in TimedOutcome.model_fields if (value := getattr(arguments, key)) is not None
+    }
     if arguments.outcome is not None and not given:
         return str(arguments.outcome)
     if arguments.outcome is not None or not given.keys() >= {"time", "event", "horizon"}:

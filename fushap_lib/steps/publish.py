@@ -9,6 +9,7 @@ from scipy import special
 from fushap_lib.arrays import FloatArray
 from fushap_lib.cautions import dropping_warning, unit_warnings
 from fushap_lib.diagnosis import AS_IT_IS, calibration_warning
+from fushap_lib.errors import DataError
 from fushap_lib.inference import attribution_table, intervals, relative_gain, simultaneous_table, total_gain
 from fushap_lib.methods.base import Estimator
 from fushap_lib.methods.standing import reviewed
@@ -37,6 +38,10 @@ def publish(
     calibration: Calibration,
 ) -> Result:
     schema, options, verdicts = method.schema, method.options, reviewed(verdicts)
+    if options.weight is not None and not any(site.total_weight for site in sites):
+        raise DataError(
+            f"No site has weights in a column '{options.weight}'. Correct 'weight', or take it out."
+        )
     players, labels = list(schema.players), pd.Index(schema.labels, name="feature")
     fused, weights_of = calibration.estimates.set_index("feature").loc[labels], {w.site: w for w in weights}
 

@@ -23,6 +23,7 @@ class Trial:
 
     def __init__(self, study: Study) -> None:
         self.study = study
+        self.column = study.outcome_columns[-1][1]  # the outcome, or its event
         self.samples: dict[str, pd.DataFrame] = {}
         self.outcomes: dict[str, pd.Series] = {}
         self.warnings: list[str] = []
@@ -37,8 +38,9 @@ class Trial:
             by_level = self.study.features[name].type == "category"
             kept |= ~(features[name] if by_level else features[name].isna()).duplicated().to_numpy()
         self.samples[site] = features[kept]
-        if self.study.outcome.name in table:
-            self.outcomes[site] = table[self.study.outcome.name]
+        if self.column in table:
+            outcome, timed = table[self.column], self.study.timed
+            self.outcomes[site] = (outcome == timed.code).astype(int) if timed else outcome
 
     def run(self) -> str | None:
         """Fill `problems` and `warnings`, or give the reason why the model cannot be tried here."""
@@ -79,7 +81,7 @@ class Trial:
             if site in self.outcomes:
                 encode_outcome(self.outcomes[site], model.classes, site)
         except DataError as error:
-            self._refuse(site, error, _RECODE.format(site), self.study.outcome.name)
+            self._refuse(site, error, _RECODE.format(site), self.column)
         unseen = [name for name in model.columns.including(rows).unseen() if name in self.samples[site]]
         try:
             # Otherwise the model never sees a partial site's rows.

@@ -8,6 +8,8 @@ from tasks.store.manifest import Manifest
 
 def outcome(manifest: Manifest) -> str:
     declared = manifest.study["outcome"]
+    if isinstance(declared, dict) and "horizon" in declared:
+        return f"{declared['event']} by time {declared['horizon']:,g}"
     return str(declared["name"] if isinstance(declared, dict) else declared)
 
 

@@ -50,7 +50,10 @@ def test_a_stored_study_is_read_back_as_it_was(tmp_path, competing, codes):
         ({"outcome": "died", "horizon": 365}, "horizon: unknown key here. It belongs to the outcome"),
         ({"cluster": "days"}, "the outcome cannot mark clusters"),
         ({"method": "paper"}, "cannot serve a time to event"),
-        ({"sites": {"a": SITES["turin"] | {"recode": {"died": {"x": 2}}}}}, "gives 2, but the values are 0, 1"),
+        (
+            {"sites": {"a": SITES["turin"] | {"recode": {"died": {"x": 2}}}}},
+            "gives 2, but the values are 0, 1",
+        ),
     ],
 )
 def test_a_mistake_in_the_study_file_is_named(tmp_path, settings, expected):
@@ -61,7 +64,9 @@ def test_a_mistake_in_the_study_file_is_named(tmp_path, settings, expected):
 @pytest.mark.parametrize("change", [{"time": "t"}, {"event": "e"}, {"horizon": 366}, {"competing": [2]}])
 def test_each_key_is_in_the_contracts_of_the_labelled_sites_only(tmp_path, change):
     before, after = study_of(tmp_path), study_of(tmp_path, outcome=OUTCOME | change)
-    assert [site for site in SITES if contract_settings(before, site) != contract_settings(after, site)] == ["turin"]
+    assert [site for site in SITES if contract_settings(before, site) != contract_settings(after, site)] == [
+        "turin"
+    ]
 
 
 def test_a_site_may_have_its_own_names_codes_and_units(tmp_path):
@@ -77,7 +82,10 @@ def test_a_site_may_have_its_own_names_codes_and_units(tmp_path):
     )
     pd.testing.assert_frame_equal(kept(delivery), table)
     checked = {(e["kwargs"]["column"], e["type"]) for e in delivery.suite["expectations"]}
-    assert {("days", "expect_column_values_to_be_between"), ("died", "expect_column_values_to_be_in_set")} <= checked
+    assert {
+        ("days", "expect_column_values_to_be_between"),
+        ("died", "expect_column_values_to_be_in_set"),
+    } <= checked
 
 
 @pytest.mark.parametrize("words", [("False", "TRUE"), ("no", "Yes"), ("N", "Y"), ("0.0", "1.0")])
@@ -118,7 +126,7 @@ def test_labels_settle_codes_of_1_and_2_and_expose_a_flag_that_is_reversed(tmp_p
 def test_a_bad_cell_is_a_problem_with_its_row_and_not_its_value(tmp_path, column, cell, fact):
     delivery = deliver(tmp_path, with_cell(followed(), [3, 8], column, cell), study=TIMED)
     (problem,) = delivery.report.problems
-    assert (problem.column, problem.rows) == (column, (4, 9))
+    assert (problem.column, problem.rows) == (column, (5, 10))
     assert fact in problem.message
     assert "71" not in delivery.report.model_dump_json()
 
@@ -147,7 +155,9 @@ def test_codes_of_1_and_2_are_told_how_to_recode_and_a_third_code_of_competing(t
     assert kept(deliver(tmp_path, sent, study={"outcome": OUTCOME | {"competing": 2}}))["died"][3] == 2
 
 
-@pytest.mark.parametrize(("reaching", "cause"), [(0, "follow-up ends before"), (3, "too few people are left")])
+@pytest.mark.parametrize(
+    ("reaching", "cause"), [(0, "follow-up ends before"), (3, "too few people are left")]
+)
 def test_short_follow_up_is_a_problem_with_the_counts(tmp_path, reaching, cause):
     table = followed().assign(days=[400] * reaching + [50] * (100 - reaching), died=[0] * 70 + [1] * 30)
     delivery = deliver(tmp_path, table, study=TIMED)
@@ -166,7 +176,9 @@ def test_only_the_rows_that_are_kept_count_as_followed(tmp_path):
 def test_days_to_death_alone_are_refused_even_where_gaps_have_no_limit(tmp_path):
     table = followed()
     sent = table.assign(days=table["days"].where(table["died"] == 1))
-    assert "most censored rows have no time" in refusal(deliver(tmp_path, sent, study=TIMED | {"gaps": "use"}))
+    assert "most censored rows have no time" in refusal(
+        deliver(tmp_path, sent, study=TIMED | {"gaps": "use"})
+    )
 
 
 def test_the_advice_for_an_event_that_is_empty_or_1_works(tmp_path):

@@ -43,12 +43,18 @@ def test_the_weight_has_a_column_of_its_own(tmp_path, column):
 
 @pytest.mark.parametrize(
     ("cell", "fact"),
-    [(-71.5, "is negative"), ("", "is missing"), ("NA", "is missing"), ("inf", "is infinite"), ("71x", "not a number")],
+    [
+        (-71.5, "is negative"),
+        ("", "is missing"),
+        ("NA", "is missing"),
+        ("inf", "is infinite"),
+        ("71x", "not a number"),
+    ],
 )
 def test_a_bad_weight_is_a_problem_with_its_row_and_not_its_value(tmp_path, sample, cell, fact):
     delivery = deliver(tmp_path, with_cell(sample, [3], "wt", cell), study=WEIGHTED | {"gaps": "use"})
     (problem,) = delivery.report.problems
-    assert (problem.column, problem.rows) == ("wt", (4,))
+    assert (problem.column, problem.rows) == ("wt", (5,))
     assert fact in problem.message
     assert "71" not in delivery.report.model_dump_json()
 
@@ -59,7 +65,12 @@ def test_rows_of_weight_zero_are_left_out_and_their_gaps_do_not_count(tmp_path, 
     delivery = deliver(tmp_path, sample, study=WEIGHTED)
     pd.testing.assert_frame_equal(kept(delivery), sample[60:99].reset_index(drop=True))
     report = delivery.report
-    assert (report.rows, report.weightless_rows, report.dropped_rows, len(delivery.incomplete)) == (39, 60, 1, 1)
+    assert (report.rows, report.weightless_rows, report.dropped_rows, len(delivery.incomplete)) == (
+        39,
+        60,
+        1,
+        1,
+    )
     assert notes(delivery) == ["60 rows of weight zero in 'wt'", "1 row with a gap in 'age'"]
     assert report.warnings == ()
     sample.loc[96:, "age"] = np.nan
@@ -77,7 +88,10 @@ def test_a_few_rows_with_most_of_the_weight_draw_a_warning(tmp_path, sample):
 
 
 def test_a_site_without_weights_is_unweighted_with_a_note(tmp_path, sample):
-    for sent, hint in [(sample.assign(wt=np.nan), ""), (sample.rename(columns={"wt": "wgt"}), ". Did you mean 'wgt'?")]:
+    for sent, hint in [
+        (sample.assign(wt=np.nan), ""),
+        (sample.rename(columns={"wt": "wgt"}), ". Did you mean 'wgt'?"),
+    ]:
         delivery = deliver(tmp_path, sent, study=WEIGHTED)
         assert "wt" not in kept(delivery)
         assert f"no weights in 'wt', so the rows count as unweighted{hint}" in notes(delivery)

@@ -63,8 +63,9 @@ def test_a_study_is_read_with_its_defaults(tmp_path):
 
 
 def test_the_options_have_the_defaults_of_the_library():
+    study = Study.model_construct(outcome=None, sites={})
     for option in dataclasses.fields(options.Options):
-        assert Study.model_fields[option.name].default == option.default
+        assert getattr(study, option.name) == option.default
 
 
 def test_a_study_survives_json_without_absolute_paths(tmp_path):

@@ -160,7 +160,11 @@ def test_a_time_to_event_with_weights_is_drafted(cohorts, command):
     assert command(*cohorts, *TIMED, "--competing", "2", "--weight", "wt").status == 0
     study = load_study("study.yaml")
     assert study.outcome.model_dump() == {"time": "days", "event": "died", "horizon": 365, "competing": (2,)}
-    assert (study.weight, study.gaps, list(study.features)) == ("wt", "drop", ["age", "income", "city", "grade"])
+    assert (study.weight, study.gaps, list(study.features)) == (
+        "wt",
+        "drop",
+        ["age", "income", "city", "grade"],
+    )
     assert [site.role for site in study.sites.values()] == ["complete", "partial", "target"]
     assert command("check", "study.yaml").status == 0
 
