@@ -9,7 +9,7 @@ import pandas as pd
 from data_contracts.checks import meanings
 from data_contracts.checks.overlap import fingerprint, shared_rows
 from data_contracts.checks.problems import Problems
-from data_contracts.checks.sentinels import likely_sentinels
+from data_contracts.checks.sentinels import likely_sentinels, likely_totals
 from data_contracts.conversion.convert import Converted
 from data_contracts.conversion.gather import Part
 from data_contracts.readers.cells import Floats, Mask
@@ -34,6 +34,7 @@ class Cautions:
         for part in self.parts:
             yield from (f"{site} ({part.name}): {warning}" for warning in part.table.warnings)
         yield from self._repeated_files()
+        yield from islice(self._totals(), 1)
         guessed = any(part.table.encoding_guessed for part in self.parts)
         undeclared = {term.name for term in self.contract.terms if term.values is None}
         for name in self.columns:
@@ -75,6 +76,14 @@ class Cautions:
         fact = f"'{name}' seems to have percentages as fractions, such as 0.5 for 50%, among plain numbers,"
         way_out = "If so, write all of them in one way, without the percent format."
         yield from self._in_rows(shown if mixed else meanings.likely_fractions(values), name, fact, way_out)
+
+    def _totals(self) -> Iterator[str]:
+        for name in [name for name in self.columns if self.terms[name].type == "number"]:
+            sums = np.concatenate(
+                [likely_totals(self._as_sent(name, p.columns[name].values)) for p in self.parts]
+            )
+            fact = f"'{name}' has the sum of the other rows"
+            yield from self._in_rows(sums, name, fact, "If that is a row of totals, delete it.")
 
     def _unknowns(self, name: str, undeclared: bool) -> Iterator[str]:
         """A code that `recode` compares, or that is read as a number or an undeclared category."""

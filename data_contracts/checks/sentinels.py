@@ -1,4 +1,4 @@
-"""Spot numbers that probably stand for a gap, such as 999, -4, or a cholesterol of 0."""
+"""Spot numbers that probably stand for a gap, such as 999, -4, or a cholesterol of 0, or for a sum."""
 
 import numpy as np
 import pandas as pd
@@ -44,3 +44,14 @@ def _apart(code: float, count: int, rest: Floats, step: float, codes: Floats) ->
     # A heap of equal values beyond the last ones, which thin out over a shorter stretch.
     heaped = count >= 5 and gap > abs(nearest[min(count, len(rest) // 20 + 2)] - nearest[0])
     return bool(heaped or gap > max(high - low, abs(nearest[min(3, len(rest) - 1)] - nearest[0])))
+
+
+def likely_totals(values: Floats) -> Mask:
+    """A first row that holds the sum of the rest, and last rows that hold the sum of those above."""
+    values, found = np.where(np.isfinite(values), values, 0), np.zeros(len(values), dtype=bool)
+    for row in (0, *range(len(values))[-5:]) if len(values) > 10 else ():
+        others = values[:row] if row else values[1:]
+        with np.errstate(over="ignore", invalid="ignore"):
+            equal = np.isclose(values[row], others.sum(), rtol=1e-4, atol=0)
+        found[row] = equal and np.count_nonzero(others) >= 10 and abs(values[row]) > 2 * np.abs(others).max()
+    return found

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from pyarrow import feather
 
 from data_contracts import limits
 from data_contracts.errors import UnreadableError
@@ -41,8 +42,9 @@ def read_parquet(file: IO[bytes], request: Request) -> RawTable:
 
 
 def read_feather(file: IO[bytes], request: Request) -> RawTable:
-    """Arrow's own file, or its stream."""
-    is_stream = file.read(6) != b"ARROW1"
+    """Arrow's own file, its stream, or the first version of Feather, which has no compression."""
+    start = file.read(6)
+    is_stream = start != b"ARROW1"
 
     def opened(fields: list[int] | None = None) -> Any:
         file.seek(0)
@@ -50,11 +52,16 @@ def read_feather(file: IO[bytes], request: Request) -> RawTable:
         return (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(file, options=options)
 
     with _reading("Feather"):
-        header = opened().schema.names
+        whole = feather.read_table(file, use_threads=False) if start.startswith(b"FEA1") else None
+        header = (opened() if whole is None else whole).schema.names
         found = request.locate(header)
-        reader = opened(fields := sorted(set(found.values())) or [0])
-        batches = reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
-        table = pa.Table.from_batches(list(_measured(batches, file)), reader.schema)
+        fields = sorted(set(found.values())) or [0]
+        if whole is None:
+            reader = opened(fields)
+            batches = reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
+            table = pa.Table.from_batches(list(_measured(batches, file)), reader.schema)
+        else:
+            table = whole.select(fields)
         table.validate(full=True)
         check_size(len(table), len(header), len(found))
         columns = _columns(((name, table.column(fields.index(p))) for name, p in found.items()), request)
@@ -105,6 +112,8 @@ def _is_text(kind: pa.DataType) -> bool:
 
 def _raw(name: str, column: pa.ChunkedArray, encoding: str | None) -> RawColumn:
     if pa.types.is_dictionary(column.type):
+        if pa.types.is_string_view(column.type.value_type):  # as polars writes, and pyarrow cannot expand
+            column = column.cast(pa.dictionary(column.type.index_type, pa.large_string()))
         if _is_text(column.type.value_type):
             sizes = [pc.binary_length(chunk.dictionary).take(chunk.indices) for chunk in column.chunks]
             check_growth(sum(pc.sum(size).as_py() or 0 for size in sizes), column.nbytes, limits.WHOLE_BYTES)
@@ -119,7 +128,11 @@ def _raw(name: str, column: pa.ChunkedArray, encoding: str | None) -> RawColumn:
     if whole or pa.types.is_floating(kind) or pa.types.is_null(kind) or pa.types.is_decimal(kind):
         return cells.from_numbers(column)
     if pa.types.is_temporal(kind) or isinstance(kind, pa.BaseExtensionType):
-        return cells.from_cells(column.to_pylist())
+        try:
+            return cells.from_cells(column.to_pylist())
+        except (OverflowError, ValueError):
+            message = f"'{name}' has a date outside the years 1 to 9999, or an unknown time zone."
+            raise UnreadableError(message, "Export the column as text.", column=name) from None
     try:
         return RawColumn(text=column.cast(pa.large_string()).combine_chunks())
     except pa.ArrowInvalid:

@@ -29,6 +29,7 @@ def survey_xls(content: bytes) -> dict[str, Survey]:
         percent = percent_styles((style.format_key for style in book.xf_list), formats)
         for index, sheet in enumerate(book):
             survey = sheets[sheet.name] = Survey()
+            survey.hidden = [row for row, info in sheet.rowinfo_map.items() if info.hidden]
             for row in range(sheet.nrows):
                 for column, kind in enumerate(sheet.row_types(row)):
                     if kind not in (xlrd.XL_CELL_EMPTY, xlrd.XL_CELL_BLANK):
@@ -68,6 +69,7 @@ def survey_xlsb(sheet: bytes, percent: set[int]) -> Survey:
     for kind, body in _records(sheet):
         if kind == _ROW:
             row, column = *struct.unpack_from("<I", body), -1
+            survey.hidden += [row] * bool(int.from_bytes(body[11:12]) & 16)
         elif kind in _CELLS or kind in _SHORT_CELLS:
             # A short cell does not give its column, which is the next.
             column, style = (

@@ -6,6 +6,7 @@ slower and can say which row is odd.
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
@@ -23,6 +24,7 @@ from data_contracts.words import counted
 
 BLOCK = 2**22
 _MOST_ODD_ROWS = 10_000
+_SPACED = re.compile(r'"[^"]*"|\S+')  # a cell between spaces
 csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_CHARACTERS))
 
 
@@ -156,9 +158,11 @@ class Splitter:
 
     def _swallows_rows(self, lines: Sequence[str]) -> bool:
         """Whether most lines of a quoted cell have a row's separators. In prose, a space follows a comma."""
-        if len(lines) < 2 or self.width < 2 or self.dialect.separator == " ":
+        if len(lines) < 2 or self.width < 2:
             return False
-        separator = self.dialect.separator
+        if (separator := self.dialect.separator) == " ":
+            cells = [len(_SPACED.findall(line)) for line in lines if line.strip()]
+            return cells.count(self.width) > max(1, len(cells) / 2)
         # What stands before the first quote shows whether the file's own separators have a space.
         prose = "\0" if f"{separator} " in lines[0].partition('"')[0] else f"{separator} "
         counts = [line.count(separator) - line.count(prose) for line in lines if line.strip()]

@@ -34,6 +34,7 @@ class RawColumn:
     labels: Mapping[Any, str] = field(default_factory=dict)  # of the values, in SAS, SPSS and Stata
     title: str | None = None  # the label of the column itself
     percent: Mask | None = None  # the cells that a workbook shows as percentages
+    single: bool = False  # in single precision, which keeps about seven digits
 
     def __len__(self) -> int:
         return len(self.text or ()) if self.numbers is None else len(self.numbers)
@@ -61,7 +62,9 @@ class RawColumn:
 
     def digest(self) -> bytes:
         """A hash of the cells and their labels."""
-        digest = hashlib.sha256(repr(self.labels).encode() + self.percentages().tobytes())
+        digest = hashlib.sha256(
+            repr(self.labels).encode() + self.percentages().tobytes() + bytes(self.single)
+        )
         if self.numbers is not None and not np.isnan(self.numbers).all():
             digest.update(np.where(np.isnan(self.numbers), np.nan, self.numbers).tobytes())
         if self.text is not None and self.text.null_count < len(self.text):
@@ -192,9 +195,10 @@ def as_cell(value: Any) -> Cell:
 
 def from_numbers(numbers: pa.Array | pa.ChunkedArray) -> RawColumn:
     """Single-precision numbers become the decimals they stand for: 1.1, and not 1.100000023841858."""
-    if pa.types.is_float32(numbers.type) or pa.types.is_decimal(numbers.type):
+    single = pa.types.is_float32(numbers.type)
+    if single or pa.types.is_decimal(numbers.type):
         numbers = numbers.cast(pa.string())
-    return RawColumn(numbers.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    return RawColumn(numbers.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), single=single)
 
 
 def damaged(kind: str) -> UnreadableError:

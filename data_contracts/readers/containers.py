@@ -20,7 +20,7 @@ from data_contracts.words import listed
 # What a file's first bytes match, for the formats that are read.
 _SIGNATURES = {
     rb"PAR1.{0,60}?[\0\x15]": "Parquet",
-    rb"ARROW1\0\0|\xff{4}.{4}\x10\0{3}": "Feather",
+    rb"ARROW1\0\0|\xff{4}.{3}\0[\x04-\x20]\0{3}|FEA1.{0,60}?\0": "Feather",
     rb"\xd0\xcf\x11\xe0": "Excel",
     rb"PK(\x03\x04|\x05\x06)": "zip",
     rb"\x1f\x8b": "gzip",
@@ -45,7 +45,6 @@ _FOREIGN = {
     rb"\x80[\2-\5]": "a Python pickle",
     rb"ORC[\0-\x08\x0b\x0e-\x1f]|ORC\n[\0-\x1f]": "an ORC file",
     rb"Obj\x01": "an Avro file",
-    rb"FEA1.{0,60}?\0": "a Feather file of version 1",
     rb"7z\xbc\xaf": "a 7-Zip archive",
     rb"Rar!\x1a": "a RAR archive",
     rb".{257}ustar[\0 ]": "a tar archive",
@@ -60,7 +59,11 @@ _ENCRYPTED = rb"PARE.{0,60}?\0|.{8}ENCRYPTEDSAV|.{36}ENCRYPTED|-----BEGIN PGP ME
 _JSON = re.compile(r"""\s*(\[\s*)?\{\s*("(\\.|[^"\\])*"\s*:|\})|\s*\[\s*\[\s*["\d]""")
 _OPENERS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-_DOCUMENT_PARTS = {"word/document.xml": "a Word document", "index/document.iwa": "an Apple Numbers file"}
+_DOCUMENT_PARTS = {
+    "word/document.xml": "a Word document",
+    "index/document.iwa": "an Apple Numbers file",
+    "[content_types].xml": "an Office file of an unusual kind",
+}
 _DOCUMENTS = {".md", ".pdf", ".doc", ".docx", ".html", ".rtf"}
 COMPRESSIONS = (*_OPENERS, "zip")
 FAULTS = (
@@ -98,10 +101,10 @@ def format_of(file: IO[bytes], name: str) -> str:
                 names = {part_name(name) for name in archive.namelist()}
         except FAULTS:
             raise damaged("a zip archive or a workbook") from None
-        for part, what in _DOCUMENT_PARTS.items():
-            if part in names:
-                raise UnreadableError(f"the file is {what}, which cannot be read.", "Save the table as CSV.")
         kind = "Excel" if _WORKBOOK_PARTS & names else "zip"
+        for part, what in _DOCUMENT_PARTS.items():
+            if part in names and kind == "zip":
+                raise UnreadableError(f"the file is {what}, which cannot be read.", "Save the table as CSV.")
         file.seek(0)
     return kind
 

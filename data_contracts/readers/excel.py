@@ -1,5 +1,6 @@
 """Workbooks: .xlsx, .xlsm, .xlsb, .xls and .ods, through python-calamine."""
 
+import re
 import struct
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -14,10 +15,12 @@ from python_calamine import CalamineError, CalamineWorkbook, PasswordError, Shee
 from data_contracts.errors import UnreadableError
 from data_contracts.readers.cells import RawTable, Request, as_cell, damaged, from_cells
 from data_contracts.readers.containers import FAULTS
-from data_contracts.readers.layout import HEAD_ROWS, Header, cut_out, filled_rows, find_header
+from data_contracts.readers.layout import HEAD_ROWS, Header, check_split, cut_out, filled_rows, find_header
 from data_contracts.readers.sheets import Survey, check_span, passed_limit
 from data_contracts.readers.workbooks import PASSWORD, survey_workbook
-from data_contracts.words import counted, fold, listed, suggestion
+from data_contracts.words import counted, first_rows, fold, listed, suggestion
+
+_DATE, _DATE_AS_TEXT = re.compile(r"\d{4}-\d\d-(\d\d)"), re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d\d")
 
 
 class _Sheet:
@@ -27,6 +30,7 @@ class _Sheet:
         check_span({name: survey})
         self.name, self.survey, self.cells = name, survey, workbook.get_sheet_by_name(name)
         self.left: int = self.cells.start[1] if self.cells.start else 0
+        self.height: int = self.cells.end[0] + 1 if self.cells.start else 0
         merged = self.cells.merged_cell_ranges or survey.merged
         self.merged = [
             (top, bottom, column - self.left) for (top, column), (bottom, _) in merged if bottom > top
@@ -72,7 +76,8 @@ def read_excel(file: IO[bytes], request: Request) -> RawTable:
         columns[position] = replace(columns[position], percent=shown)
     filled = np.flatnonzero(filled_rows(list(columns.values())))
     columns = {position: column.take(filled) for position, column in columns.items()}
-    table, _ = cut_out(header, found, columns, numbers[filled] + 1, request)
+    table, _ = cut_out(header, found, columns, numbers[filled] + 1, request, sheet.height)
+    _add_doubts(table, {name: position + sheet.left for name, position in found.items()}, sheet.survey)
     table.detected(f"sheet: '{sheet.name}'")
     if merged := sum(top >= header.start and column in found.values() for top, _, column in sheet.merged):
         table.note(
@@ -86,6 +91,34 @@ def read_excel(file: IO[bytes], request: Request) -> RawTable:
             "columns. If its rows belong too, put all rows on one sheet. If not, set the site's `sheet`."
         )
     return table
+
+
+def _add_doubts(table: RawTable, places: Mapping[str, int], survey: Survey) -> None:
+    """Where the cells may not be what their author sees. `places` are the columns' positions in the sheet."""
+    if rows := table.rows[np.isin(table.rows - 1, survey.hidden)].tolist():
+        table.warnings.append(
+            f"read {counted(len(rows), 'row')} that a filter or the author has hidden {first_rows(rows)}. "
+            "To leave rows out, delete them or set `where`."
+        )
+    for name, column in table.columns.items():
+        if rows := table.rows[np.isin(table.rows - 1, survey.unworked.get(places[name], []))].tolist():
+            message = f"'{name}' has a formula without its result in {counted(len(rows), 'row')}"
+            message += f" {first_rows(rows)}."
+            way_out = "Open the workbook in a spreadsheet, and save it again."
+            table.faults.append(UnreadableError(message, way_out, rows=rows, column=name))
+        if column.text is not None and _half_converted(column.text.drop_null().unique().to_pylist()):
+            table.warnings.append(
+                f"'{name}' has dates only up to the 12th of a month, and later days as text. A spreadsheet "
+                "has probably swapped day and month where it could. Export the column again, as 2026-01-31."
+            )
+
+
+def _half_converted(words: list[str]) -> bool:
+    days = [int(match[1]) for match in map(_DATE.match, words) if match]
+    if len(days) < 3 or max(days) > 12:
+        return False
+    left = [max(int(match[1]), int(match[2])) for match in map(_DATE_AS_TEXT.match, words) if match]
+    return min(left, default=0) > 12
 
 
 def _choose_sheet(
@@ -108,6 +141,7 @@ def _choose_sheet(
         if name in visible and (best is None or sheet.score > best.score):
             best = sheet
     if best is None or best.header is None:
+        check_split((row[0] for row in islice(best.rows(), HEAD_ROWS) if row) if best else (), request)
         raise request.no_header("or name another `sheet`")
     if len(equals := [name for name in visible if scores[name] == best.score]) > 1:
         raise UnreadableError(

@@ -1,7 +1,7 @@
 """Where the table lies in a sheet or a text file: under a title, above notes, among empty rows."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
@@ -19,7 +19,7 @@ _NUMERIC = re.compile(r"[-+−]?[\d.,' ’]*(e[-+]?\d*)?")
 _MEASURED = re.compile(r"([<>≤≥~]=? ?)?[-+]?[\d.,]*\d ?[+%*]?")
 _TOTALS = re.compile(
     r"(grand )?(totals?|totale|totaal|totalt|sum|summe|suma|somme|gesamt|gesamtergebnis|合计|合計|итого"
-    r"|mean|average|median|moyenne|mittelwert):?"
+    r"|totali|totales|totaux|ergebnis|overall|σ|mean|average|median|moyenne|mittelwert)( ?\(.*\)| all)?:?"
 )
 # Also names and places, so they count only beside one of the above.
 _STATISTICS = re.compile(r"(n|count|sd|std|min|max|minimum|maximum|\d\d%):?")
@@ -69,12 +69,22 @@ def find_header(rows: Sequence[Sequence[Cell]], request: Request) -> Header | No
     index = scores.index(max(scores))
     # In a header of two rows, some names stand in the upper one and the rest in the lower.
     for top in (index, index - 1) if not request.everything else ():
-        if 0 <= top < len(texts) - 1 and not any(map(_has_number, texts[top : top + 2])):
+        if 0 <= top < len(texts) - 1 and (top < index or not _has_number(texts[top + 1])):
             pairs = zip_longest(*texts[top : top + 2], fillvalue="")
             names = [upper if fold(upper) in request.spellings else lower or upper for upper, lower in pairs]
             if (score := len(request.spellings.intersection(map(fold, names)))) > scores[index]:
                 return Header(names, top + 2, score, sum(map(bool, filled[:top])))
     return Header(texts[index], index + 1, scores[index], sum(map(bool, filled[:index])))
+
+
+def check_split(cells: Iterable[Cell], request: Request) -> None:
+    """A CSV file that was opened with another separator, and saved again, has each row in one cell."""
+    for cell in cells:
+        if len(request.spellings.intersection(map(fold, re.split('[,;\t"]', str(cell))))) > 1:
+            raise UnreadableError(
+                "the names of the columns stand together in one cell, as if each row were one column.",
+                "Split it, as with a spreadsheet's Text to Columns, or correct the site's `separator`.",
+            )
 
 
 def filled_rows(columns: Sequence[RawColumn]) -> Mask:
@@ -96,11 +106,12 @@ def cut_out(
     columns: dict[int, RawColumn],
     rows: Integers,
     request: Request,
+    height: int,
     odd: Sequence[OddRow] = (),
 ) -> tuple[RawTable, list[OddRow]]:
     """The table without what surrounds it, and those odd rows that are not notes.
 
-    `columns` are by position, and have no empty rows.
+    `columns` are by position, and have no empty rows. `height` is the number of the file's last row.
     """
     sample = np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 200)).astype(np.int64))
     declared = set(map(fold, request.words))
@@ -109,17 +120,19 @@ def cut_out(
     end = min([*notes, *totals], default=np.iinfo(np.int64).max)
     inside, repeats = rows < end, _repeated_headers(header, columns, sorted(set(found.values())))
     keep = np.flatnonzero(inside & ~repeats)
-    has_units = len(keep) > 1 and _holds_units(columns, profiles, header, keep[:1])
-    keep = keep[int(has_units) :]
+    units = 0  # Qualtrics writes two such rows
+    while units < min(2, len(keep) - 1) and _holds_units(columns, profiles, header, keep[units : units + 1]):
+        units += 1
+    keep = keep[units:]
     kept = {
         name: columns[p] if len(keep) == len(rows) else columns[p].take(keep) for name, p in found.items()
     }
     table = RawTable(kept, rows[keep], header.names)
     broken = [row for row in odd if row.number < end]
-    empty = int(rows[inside][-1] - header.start - inside.sum()) if inside.any() and not broken else 0
+    empty = 0 if broken else height - header.start - len(rows) - len(odd)
     for count, what in (
         (header.above, "above the header"),
-        (int(has_units), "of units or labels under the header"),
+        (units, "of units or labels under the header"),
         (len(notes), "of notes under the table"),
         (len(totals), "of totals under the table"),
         (int(repeats.sum()), "repeating the header"),

@@ -16,6 +16,7 @@ from data_contracts.readers.encodings import code_page, marked_encoding
 from data_contracts.words import fold
 
 _NEXT = re.compile(r"[^\s\ufeff]")
+_HALF = re.compile(r"[\ud800-\udfff]")
 _AS_LINES = "Save it as JSON Lines, with a record on each line, or as CSV."
 
 
@@ -50,7 +51,8 @@ def read_json(file: IO[bytes], request: Request) -> RawTable:
     for name, position in found.items():
         values = [record.get(header[position]) for record in records]
         if not any(isinstance(value, dict | list) for value in values):
-            columns[name] = from_cells(values)
+            # A text that was cut short may end in half a character.
+            columns[name] = from_cells([_HALF.sub("\ufffd", v) if isinstance(v, str) else v for v in values])
         elif not request.everything:
             raise nested(name)
     table = RawTable(columns, np.arange(1, len(records) + 1), header, encoding_guessed=bool(guess))

@@ -22,6 +22,10 @@ class Survey:
     width: int = 0
     filled: int = 0
     percent: dict[int, list[int]] = field(default_factory=lambda: defaultdict(list))  # rows, by column
+    unworked: dict[int, list[int]] = field(
+        default_factory=lambda: defaultdict(list)
+    )  # formulas with no result
+    hidden: list[int] = field(default_factory=list)  # rows
     merged: list[tuple[Place, Place]] = field(default_factory=list)
 
     def add(self, height: int, width: int, cells: int) -> None:

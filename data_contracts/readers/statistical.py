@@ -20,6 +20,15 @@ from data_contracts.readers.cells import RawTable, Request, as_cell, check_size,
 _ONE_AT_A_TIME = threading.Lock()  # pyreadstat keeps the open file in a global
 _WIDTH = "0123456789."
 _PERCENT = ("PERCENT", "NLPCT")
+# pyreadstat knows only the commonest formats of dates. These are Stata's, then SAS's.
+_DATES = {
+    "extra_date_formats": re.compile(
+        r"%-?t?d|(DDMMYY|MMDDYY|YYMMDD|WORDDAT|WEEKDAT|NLDATE|EURDF(DD|DE|WDX|WKX)|MONYY|JULIAN)"
+    ),
+    "extra_datetime_formats": re.compile(
+        r"%-?t[cC]|NLDATM|EURDFDT|DTDATE|DATEAMPM|MDYAMPM|(E|B|IS)8601D[NTXZ]"
+    ),
+}
 
 
 def read_spss(file: IO[bytes], request: Request) -> RawTable:
@@ -89,6 +98,9 @@ def _read_as(
     stated = max(metadata.number_rows or 0, 0)
     check_size(stated, len(header), len(found))
     wanted = [header[position] for position in sorted(set(found.values()))] or header[:1]
+    formats = {code for code in metadata.original_variable_types.values() if code}
+    if function != "read_por":
+        options |= {key: sorted(filter(pattern.match, formats)) for key, pattern in _DATES.items()}
     frame, read = _call(function, kind, file, usecols=wanted, **options)
     if len(frame) < stated:
         raise damaged(kind)

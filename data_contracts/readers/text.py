@@ -13,7 +13,15 @@ from data_contracts.errors import UnreadableError
 from data_contracts.readers.blocks import Dialect, Splitter, read_line
 from data_contracts.readers.cells import RawTable, Request, check_size
 from data_contracts.readers.encodings import code_page, marked_encoding
-from data_contracts.readers.layout import HEAD_ROWS, Header, OddRow, cut_out, filled_rows, find_header
+from data_contracts.readers.layout import (
+    HEAD_ROWS,
+    Header,
+    OddRow,
+    check_split,
+    cut_out,
+    filled_rows,
+    find_header,
+)
 from data_contracts.words import counted, first_rows
 
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", " ": "space"}
@@ -66,7 +74,7 @@ def _read(file: IO[bytes], request: Request, encoding: str, errors: str) -> RawT
     overflow = (
         filled_rows([columns.pop(position) for position in unnamed]) if unnamed else np.zeros(0, dtype=bool)
     )
-    table, odd = cut_out(header, found, columns, rows, request, splitter.odd)
+    table, odd = cut_out(header, found, columns, rows, request, splitter.row, splitter.odd)
     if len(table.rows) and overflow.any():
         odd += [OddRow(int(row), ()) for row in rows[overflow] if row <= table.rows[-1]]
     if odd:
@@ -111,6 +119,7 @@ def _find_layout(lines: list[str], request: Request) -> _Layout:
         if layout := _layout(lines, separator, request):
             layouts.append(layout)
     if not layouts:
+        check_split(() if request.reading.columns else lines, request)
         raise request.no_header("or set `separator` or `encoding`")
     return max(layouts, key=lambda layout: (layout.header.score, layout.regular, layout.width))
 

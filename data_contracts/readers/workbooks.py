@@ -10,13 +10,16 @@ from data_contracts import limits
 from data_contracts.errors import UnreadableError
 from data_contracts.readers.binary_workbooks import survey_xls, survey_xlsb, xlsb_names, xlsb_percent_styles
 from data_contracts.readers.containers import check_growth, part_name
-from data_contracts.readers.sheets import Survey, check_span, percent_styles
+from data_contracts.readers.sheets import Survey, check_span, passed_limit, percent_styles
 
 PASSWORD = "the workbook has a password.", "Save it without one."
 _ENCRYPTED = re.escape("EncryptedPackage".encode("utf-16-le"))
 _ENCRYPTED += rb"|\x09\x08\x10\0\0\x06\x05\0.{12}(\x86\0\0\0)?\x2f\0"  # in .xls, a record after the first
-_FILLED_CELL = re.compile(rb"""[<:]c\s[^>]*?\br=["']([A-Z]{1,3})(\d{1,9})["'][^>/]*>""")
-_ROW = re.compile(rb"""[<:]row\s[^>]*?\br=["'](\d{1,9})["'][^>/]*><(?:\w+:)?c(?![^>]*\br=)[\s>]""")
+_FILLED_CELL = re.compile(rb"""[<:]c\s[^>]*?\br=["']([A-Z]{1,3})(\d{1,9})["'][^>/]*>(?!</)""")
+_ROW = re.compile(rb"""[<:]row\s[^>]*?\br=["'](\d{1,9})["'][^>/]*>\s*<(?:\w+:)?c(?![^>]*\br=)[\s>/]""")
+_HIDDEN_ROW = re.compile(rb"""[<:]row(?=[^>]*\shidden=["'][1t])[^>]*?\sr=["'](\d{1,9})["'][^>/]*>""")
+# A formula that a program wrote and no spreadsheet has worked out. The empty text is a result.
+_UNWORKED = re.compile(rb"""<c\s(?![^>]*\bt=["']str)[^>]*><f\b[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>""")
 
 
 def survey_workbook(file: IO[bytes]) -> tuple[IO[bytes], dict[str, Survey]]:
@@ -110,10 +113,16 @@ def _sheet(sheet: IO[bytes], percent: set[int]) -> Survey:
             letters, numbers = zip(*cells, strict=True)
             survey.add(max(map(int, set(numbers))), max(map(_column_number, set(letters))), len(cells))
         elif rows := _ROW.findall(block):  # some writers place only the rows
-            count = len(re.findall(rb"[<:]c[\s>]", block))
+            count = len(re.findall(rb"[<:]c[\s>/]", block))
             survey.add(max(map(int, rows)), count // len(rows), count)
-        for letters, number in _FILLED_CELL.findall(b"".join(styled.findall(block))) if percent else ():
-            survey.percent[_column_number(letters) - 1].append(int(number) - 1)
+        for pattern, places, any_ in (
+            (styled, survey.percent, percent),
+            (_UNWORKED, survey.unworked, b"</f>" in block),
+        ):
+            for letters, number in _FILLED_CELL.findall(b"".join(pattern.findall(block))) if any_ else ():
+                places[_column_number(letters) - 1].append(int(number) - 1)
+        if b"hidden" in block:
+            survey.hidden += [int(number) - 1 for number in _HIDDEN_ROW.findall(block)]
     return survey
 
 
@@ -129,15 +138,21 @@ def _ods(archive: zipfile.ZipFile, parts: dict[str, zipfile.ZipInfo]) -> dict[st
                 sheets[_attributes(element).get("name", "")], survey, row = survey, Survey(), 0
             elif element.tag.endswith("}table-row"):
                 rows, column = int(_attributes(element).get("number-rows-repeated", 1)), 0
+                filled = survey.filled
                 for cell in map(_attributes, element):
                     columns = int(cell.get("number-columns-repeated", 1))
                     if "value-type" in cell:
                         survey.add(row + rows, column + columns, min(rows * columns, limits.COLUMNS))
-                    if cell.get("value-type") == "percentage":
-                        survey.percent[column].append(row)
+                    # Equal neighbours are stored once. Past the limit, the sheet will be refused.
+                    if cell.get("value-type") == "percentage" and not passed_limit({"": survey}):
+                        for place in range(column, column + columns):
+                            survey.percent[place] += range(row, row + rows)
                     if (span := int(cell.get("number-rows-spanned", 1))) > 1:
                         survey.merged.append(((row, column), (row + span - 1, column)))
                     column += columns
+                shown = _attributes(element).get("visibility", "visible") == "visible"
+                if not shown and survey.filled > filled and not passed_limit({"": survey}):
+                    survey.hidden += range(row, row + rows)
                 row += rows
                 element.clear()
     return sheets
