@@ -9,11 +9,11 @@ features:
   NO2:  {min: 0}
   CO:   {min: 0}
   O3:   {min: 0}
-  TEMP: {min: -40, max: 50}          # °C
-  PRES: {min: 950, max: 1080}        # hPa
-  DEWP: {min: -50, max: 40}          # dew point, °C
-  RAIN: {min: 0}                     # mm an hour
-  WSPM: {min: 0, max: 40}            # wind speed, m/s
+  TEMP: {min: -40, max: 50, label: Temperature}  # °C
+  PRES: {min: 950, max: 1080, label: Air pressure}  # hPa
+  DEWP: {min: -50, max: 40, label: Dew point}  # °C
+  RAIN: {min: 0, label: Rain}  # mm an hour
+  WSPM: {min: 0, max: 40, label: Wind speed}  # m/s
 
 sites:
   Dongsi:        {role: complete, path: data/Dongsi.csv}

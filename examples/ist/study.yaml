@@ -5,14 +5,14 @@ model: {path: model.joblib, trusted: true}  # prepare.py trains it on the UK, wh
 
 # Only what was known at randomisation. The file's later columns would leak the outcome.
 features:
-  AGE: {min: 16, max: 110}
-  SEX: {values: [F, M]}
-  RSBP: {min: 60, max: 300}                     # systolic blood pressure
-  RDELAY: {min: 0, max: 48}                     # hours since the stroke
-  RCONSC: {values: [F, D, U]}                   # fully alert, drowsy, unconscious
-  RATRIAL: {values: [N, Y], nullable: true}     # atrial fibrillation; 984 patients lack it
-  RVISINF: {values: [N, Y]}                     # infarct visible on CT
-  STYPE: {values: [TACS, PACS, POCS, LACS, OTH]}
+  AGE: {min: 16, max: 110, label: Age}
+  SEX: {values: [F, M], label: Sex}
+  RSBP: {min: 60, max: 300, label: Systolic blood pressure}
+  RDELAY: {min: 0, max: 48, label: Hours since the stroke}
+  RCONSC: {values: [F, D, U], label: Consciousness}  # fully alert, drowsy, unconscious
+  RATRIAL: {values: [N, Y], nullable: true, label: Atrial fibrillation}  # 984 patients lack it
+  RVISINF: {values: [N, Y], label: Infarct visible on CT}
+  STYPE: {values: [TACS, PACS, POCS, LACS, OTH], label: Stroke subtype}
   RDEF1: &deficit {values: [N, Y, C]}           # C is "can't assess", an answer and not a gap
   RDEF2: *deficit
   RDEF3: *deficit

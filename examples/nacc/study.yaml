@@ -5,15 +5,15 @@ model: {path: model.joblib, trusted: true}
 
 # prepare.py takes any other value, such as -4, 9, 88 or 888, for one of NACC's codes for a gap.
 features:
-  SEX:      {values: [1, 2]}
-  RACE:     {values: [1, 2, 3, 4, 5, 50]}
-  NACCAGE:  {min: 18, max: 120}            # at the visit
-  WEIGHT:   {min: 50, max: 400}            # pounds
-  HEIGHT:   {min: 36, max: 87.9}           # inches
-  NACCLIVS: {values: [1, 2, 3, 4, 5]}      # living situation
-  ALCOHOL:  {values: [0, 1, 2]}
-  TOBAC100: {values: [0, 1]}
-  CDRLANG:  {min: 0, max: 3}               # language, in the Clinical Dementia Rating
+  SEX:      {values: [1, 2], label: Sex}
+  RACE:     {values: [1, 2, 3, 4, 5, 50], label: Race}
+  NACCAGE:  {min: 18, max: 120, label: Age at the visit}
+  WEIGHT:   {min: 50, max: 400, label: Weight}  # pounds
+  HEIGHT:   {min: 36, max: 87.9, label: Height}  # inches
+  NACCLIVS: {values: [1, 2, 3, 4, 5], label: Living situation}
+  ALCOHOL:  {values: [0, 1, 2], label: Alcohol abuse}
+  TOBAC100: {values: [0, 1], label: Smoked over 100 cigarettes}
+  CDRLANG:  {min: 0, max: 3, label: Language}  # in the Clinical Dementia Rating
 
 # The sites are random parts of one population, so none is reweighted.
 sites:

@@ -64,13 +64,14 @@ class Chart:
 def draw_charts(result: Result, outcome: str) -> dict[str, Chart]:
     """Every chart, by the name of its file."""
     table, loss = display.by_value(result.table), result.scoring.loss
+    alone = f"Complete site{'s' * int((result.sites['role'] == 'complete').sum() > 1)} alone"
     with _own_settings():
         charts = {"by_site": _forest_chart(result)} if len(result.by_site) else {}
         if len(result.calibration_curve):
             charts["calibration"] = _calibration_chart(result.calibration_curve)
         return charts | {
             "attributions": _interval_chart([table], loss),
-            "fusion": _interval_chart([table, result.single_site.reindex(table.index)], loss),
+            "fusion": _interval_chart([table, result.single_site.reindex(table.index)], loss, alone),
             "missing_blocks": _block_chart(result, outcome),
         }
 
@@ -104,7 +105,7 @@ def _own_settings() -> Iterator[None]:
         yield
 
 
-def _interval_chart(tables: Sequence[pd.DataFrame], loss: str) -> Chart:
+def _interval_chart(tables: Sequence[pd.DataFrame], loss: str, second_name: str = "") -> Chart:
     ends = np.concatenate([table[["value", "ci_low", "ci_high"]].to_numpy(float).ravel() for table in tables])
     low, high = ends[np.isfinite(ends)].min(initial=0), ends[np.isfinite(ends)].max(initial=0)
     margin = 0.04 * (high - low) or 1
@@ -122,7 +123,7 @@ def _interval_chart(tables: Sequence[pd.DataFrame], loss: str) -> Chart:
         else:
             alone: dict[str, Any] = {"color": display.GREY, "marker": "s", "markerfacecolor": "white"}
             display.draw_intervals(ax, parts[0], offset=-0.17, label="This report")
-            display.draw_intervals(ax, parts[1], offset=0.17, label="Complete site alone", **alone)
+            display.draw_intervals(ax, parts[1], offset=0.17, label=second_name, **alone)
             ax.figure.legend(loc="upper center", ncols=2, frameon=False, handletextpad=0.1, columnspacing=1)
         display.label_axes(ax, parts[0].index, loss, width=letters)
         ax.set_xlim(limits)
@@ -171,6 +172,7 @@ def _forest_chart(result: Result) -> Chart:
             )
             ax.set_title(display.short_label(feature, int(share * 11), lines=2), fontsize=9)
             ax.xaxis.set_major_locator(MaxNLocator(2, steps=[1, 2, 5, 10]))
+            ax.xaxis.set_major_formatter("{x:zg}")  # a plain 0 leaves room for its neighbours
             ax.tick_params(labelsize=9, axis="y", length=0)
             ax.tick_params(labelsize=8, axis="x")
             ax.grid(axis="y", color=display.FAINT, linewidth=0.5)
@@ -218,7 +220,7 @@ def _block_chart(result: Result, outcome: str) -> Chart:
     def draw(rows: list[list[int]], columns: list[list[int]]) -> str:
         labels = [(_label(sites, row), roles[sites[row[0]]]) for row in rows]
         names = [label if label == role else f"{label} ({role})" for label, role in labels]
-        heads = [_label([*features, outcome], column) for column in columns]
+        heads = [_label([*features, outcome], column, 32) for column in columns]
         if columns[-1] == [len(features)]:
             heads[-1] += " (outcome)"
         return _draw_blocks(cells[[row[0] for row in rows]][:, [c[0] for c in columns]], names, heads)
@@ -244,9 +246,9 @@ def _alike(patterns: Iterable[Hashable]) -> list[list[int]]:
     return list(positions.values())
 
 
-def _label(names: Sequence[str], positions: list[int]) -> str:
+def _label(names: Sequence[str], positions: list[int], letters: int = 22) -> str:
     more = f" and {len(positions) - 1} more" if len(positions) > 1 else ""
-    return display.short_label(names[positions[0]], 22) + more
+    return display.short_label(names[positions[0]], letters) + more
 
 
 def _draw_blocks(has: NDArray[np.bool_], sites: list[str], features: list[str]) -> str:

@@ -93,7 +93,8 @@ def _left_out(result: Result, options: Options, manifest: Manifest) -> Iterator[
     if dropped := int(result.sites["dropped_rows"].sum()):
         cause = "with a missing value in a column that the site records"
         if options.gaps == "use":
-            cause = f"with no outcome{', no cluster' * bool(manifest.study.get('cluster'))} or no feature"
+            cluster = ", the cluster" * bool(manifest.study.get("cluster"))
+            cause = f"that lacked the outcome{cluster} or all features"
         yield f"We dropped a further {counted(dropped, 'row')} {cause}."
     if manifest.excluded:
         yield f"We excluded a further {counted(len(manifest.excluded), 'site')} whose data failed validation."

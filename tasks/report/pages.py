@@ -55,8 +55,8 @@ def _environment() -> Environment:
         "discreet": disclosure.discreet,
         "p_value": _p_value,
         "percent": _percent,
+        "own_numbers": _own_numbers,
         "own_shares": _own_shares,
-        "reason": display.reason,
     }
     return environment
 
@@ -73,6 +73,11 @@ def _date(time: datetime) -> str:
 
 def _p_value(p: float) -> str:
     return "< 0.0001" if p < 0.0001 else f"{p:#.2g}"
+
+
+def _own_numbers(gain: object) -> Callable[[Any], str]:
+    """The format for one value and its interval."""
+    return display.number_format([vars(gain)])
 
 
 def _own_shares(gain: object) -> Callable[[Any], str]:

@@ -7,6 +7,7 @@ from typing import Any
 from markupsafe import Markup
 
 from fushap_lib import display
+from fushap_lib.outputs import COUNTS
 from fushap_lib.registry import METHODS
 from fushap_lib.result import Result
 from tasks.report import REPORT, findings, methods, pages, settings, tables
@@ -44,6 +45,7 @@ def report_page(result: Result, manifest: Manifest, charts: dict[str, Chart], pr
         manifest,
         result=result,
         labels=labels,
+        renamed={name: label for name, label in labels.items() if label != name},
         method=METHODS[result.method],
         outcome=settings.outcome(manifest),
         options=options,
@@ -58,7 +60,7 @@ def report_page(result: Result, manifest: Manifest, charts: dict[str, Chart], pr
         forest_features=FOREST_FEATURES,
         withheld=[site for site in result.population if result.sites["rows"][site] < SMALLEST_COUNT],
         findings=findings.findings(result),
-        sites=display.records(sites, "site"),
+        sites=[{**row, "reason": _news(row)} for row in display.records(sites, "site")],
         map_is_merged=charts["missing_blocks"].panels != [charts["missing_blocks"].whole],
         blocks=_blocks(result),
         moves=moves,
@@ -84,6 +86,12 @@ def _features(result: Result) -> list[display.Row]:
         {**row, **{name: rows[name][row["feature"]] for name in others}}
         for row in display.records(table, "feature")
     ]
+
+
+def _news(site: display.Row) -> str:
+    """The reason for a site's verdict, unless its role or the study's `population` says as much."""
+    plain = site["included"] and (site["role"] != "partial" or site["reason"] == COUNTS)
+    return "" if plain else display.reason(site)
 
 
 def _own_format(row: display.Row) -> Callable[[Any], str]:

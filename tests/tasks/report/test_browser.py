@@ -91,7 +91,7 @@ def test_the_pages_numbers_equal_attributions_csv(browser, publish, scale):
             assert [float(cell.get_attribute("value")) for cell in cells] == numbers
             shown = [float(cell.inner_text()) for cell in cells]
             assert shown == pytest.approx(numbers, rel=5e-3, abs=0.05 * expected["std_error"])
-            assert int(row.locator("td").nth(3).inner_text()) == expected["rank"]
+            assert int(row.locator("td").nth(-2).inner_text()) == expected["rank"]
 
 
 def test_names_stay_text(browser, publish):
@@ -135,6 +135,26 @@ def test_what_is_folded_on_screen_is_printed(browser, publish):
         assert set(page.evaluate(visible)) == {False}
         page.emulate_media(media="print")
         assert set(page.evaluate(visible)) == {True}
+
+
+def test_a_phone_shows_each_share_without_scrolling_or_breaking_a_name(browser, publish):
+    values = {"WindGustSpeed": 0.0612, "Systolic blood pressure": 0.0305, "Humidity3pm": -0.0012}
+    with opened(browser, publish(make_result(values, error=0.0001)), PHONE) as page:
+        boxes = [cell.bounding_box() for cell in page.locator("#attribution-table td:visible").all()]
+        assert len(boxes) == 9
+        assert max(box["x"] + box["width"] for box in boxes) <= PHONE
+        names = page.locator("#attribution-table tbody th").all()
+        assert max(name.bounding_box()["height"] for name in names) < 30
+
+
+def test_the_checks_that_49_sites_passed_are_tallied_in_print_and_a_failure_is_listed(browser, publish):
+    result = make_result(partial=[f"station {index}" for index in range(46)])
+    with opened(browser, publish(result, excluded=["bern"])) as page:
+        unfold(page)
+        assert page.locator("table.checks:visible").count() == 49
+        page.emulate_media(media="print")
+        assert page.locator("details.site summary:visible").count() == 49
+        assert page.locator("table.checks:visible").count() == 1
 
 
 def test_a_failed_runs_page_fits_a_phone(browser, tmp_path):
@@ -189,7 +209,7 @@ def test_odd_names_stay_text_through_a_real_run_and_a_failed_one(browser, tmp_pa
     with opened(browser, directory) as page:
         assert page.locator("h1").inner_text() == "=é/<b>{x}"
         assert page.locator("#attribution-table tbody th").all_inner_texts() == features[::-1]
-        cells = page.locator("#attribution-table td:first-of-type data").all()
+        cells = page.locator("#attribution-table td.range > data").all()
         assert [float(cell.get_attribute("value")) for cell in cells] == list(table["value"])
     assert not [
         path for path in tmp_path.rglob("*") if any(part in path.name for part in ("Zürich", "[red]"))

@@ -54,7 +54,7 @@ def test_each_site_has_its_verdict_sizes_balance_and_the_answer_without_it(publi
     assert "turin partial ✓ Used 3,437 2,980 0.30 → 0.02 0.42 Without it, sex would move most" in sites
     assert "from 0.0102 to 0.0112" in sites
     assert "oslo partial ✗ Left out 3,437 2,980 0.30 → 0.02 < 0.0001 Its results disagree" in sites
-    assert "turin lacks sex, age." in section(directory, "blocks")
+    assert "turin lacks sex and age." in section(directory, "blocks")
     assert "Ranks 2 and 3: sbp and glucose" in section(directory, "attributions")
     assert "25% as wide" in section(directory, "fusion")
 
@@ -73,10 +73,11 @@ def test_the_answer_gives_the_error_removed_and_the_leading_shares(publish):
     result = make_result({"a": 0.06, "b": 0.02}, relative_gain=RelativeGain(0.1811, 0.12, 0.249))
     directory = publish(result)
     answer = section(directory, "answer")
-    assert "The model removes 18% of the error (95% interval 12% to 25%)" in answer
+    assert "The model removes 18% of the error of knowing nothing (95% interval 12% to 25%)" in answer
+    assert "the error falls from 0.4417 to 0.3617" in answer  # 0.08 is 18.11% of the first
     # The delta method gives 0.75 ± 1.96·√(0.25² + 0.75²)·0.001/0.08.
     assert "Of the gain, a accounts for 75% (73% to 77%), and b for 25% (23% to 27%)." in answer
-    assert "1 1 75% 73% to 77% b" in section(directory, "attributions")
+    assert "a 75% 73% to 77% 0.0600" in section(directory, "attributions")
     assert pd.read_csv(directory / "shares.csv")["value"].tolist() == pytest.approx([0.75, 0.25])
     assert pd.read_csv(directory / "gain.csv")["value"].tolist() == pytest.approx([0.08, 0.1811])
 
@@ -162,4 +163,5 @@ def test_the_page_shows_a_feature_s_label_and_the_tables_its_name(publish):
     directory = publish(result, study=make_manifest(result).study | {"features": labels})
     assert "helps the model most is Age <in years>." in section(directory, "answer")
     assert "Pulse (b)" in section(directory, "attributions") and "<in years>" not in html_of(directory)
+    assert "a: Age <in years> b: Pulse (b)" in section(directory, "provenance")
     assert "Pulse" not in (directory / "attributions.csv").read_text()
