@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import FloatArray
+from fushap_lib.follow_up import as_recorded
 from fushap_lib.learners.basis import Basis
 from fushap_lib.population import sample_rows
 from fushap_lib.schema import Schema
@@ -30,15 +31,13 @@ def dropping_warning(site: Site, schema: Schema, *, counted: bool) -> Iterator[s
         return
     share = len(site.incomplete) / (site.rows + len(site.incomplete))
     kept, dropped = (
-        site.take(sample_rows(site.rows, 0)),
+        site.take(site.versions.firsts[sample_rows(site.rows, 0)]),
         site.incomplete.iloc[sample_rows(len(site.incomplete), 0)],
     )
     names = list(site.features.columns)
-    outcome = (
-        None
-        if site.outcome is None
-        else pd.concat([kept.outcome, dropped[site.outcome.name]], ignore_index=True)
-    )
+    outcome = kept.outcome if kept.follow_up is None else as_recorded(kept.follow_up)
+    if site.outcome is not None:
+        outcome = pd.concat([outcome, dropped[site.outcome.name]], ignore_index=True)
     both = replace(kept, features=stack([kept.features, dropped[names]]), outcome=outcome)
     table, wider = with_outcome(both, schema)
     is_dropped = np.arange(len(table)) >= kept.rows

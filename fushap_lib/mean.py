@@ -7,7 +7,7 @@ from typing import Annotated, Self
 import numpy as np
 import pandas as pd
 
-from fushap_lib.arrays import Arrays, ByPlayer, FloatArray, IntArray
+from fushap_lib.arrays import Arrays, ByOutcome, ByPlayer, FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +41,20 @@ class Versions(Arrays):
         return np.asarray(np.bincount(self.origin, self.shares), dtype=float)
 
     @property
-    def uneven(self) -> bool:
-        return bool(np.ptp(self.weights) > 1e-9)
+    def line_weights(self) -> FloatArray:
+        """The sampling weight of each line's row. Learners take these, as a share may be negative."""
+        return self.weights[self.origin]
 
     @property
     def firsts(self) -> IntArray:
         return np.flatnonzero(np.diff(self.origin, prepend=-1))
+
+    def by_row(self, values: ByOutcome) -> ByOutcome:
+        """For each line, the mean of these values over its row's lines."""
+        if self.rows == len(values):
+            return values
+        sums = np.add.reduceat(values * self.shares[:, None], self.firsts)
+        return np.asarray((sums / self.weights[:, None])[self.origin])
 
     def lines(self, rows: IntArray) -> IntArray:
         """All the lines of these rows."""
@@ -93,10 +101,8 @@ class Sample(Arrays):
     @property
     def squared_shares(self) -> FloatArray:
         """What each row adds to the variance of a mean of values with variance 1, on its first line."""
-        origin = self.versions.origin
-        return np.square(self.weights * self.versions.weights[origin] / self.rows) * np.diff(
-            origin, prepend=-1
-        )
+        origin, weights = self.versions.origin, self.weights * self.versions.line_weights
+        return np.square(weights / self.rows) * np.diff(origin, prepend=-1)
 
     def weighted(self, weights: FloatArray) -> Self:
         return replace(self, weights=weights)
@@ -107,6 +113,12 @@ class Sample(Arrays):
 
     def average(self, values: FloatArray) -> FloatArray:
         return np.asarray(self.shares @ values)
+
+    def exposure(self, values: FloatArray) -> FloatArray:
+        """The rows' own values, scaled so that their plain mean products are the weighted ones."""
+        rows = self.versions.firsts
+        weights = self.weights[rows] * self.versions.weights
+        return np.asarray(np.sqrt(weights / weights.mean())[:, None] * values[rows])
 
     def mean(self, values: ByPlayer) -> "Mean":
         """A row contributes w·(v − mean)/n to the error, with Bessel's correction for the units."""

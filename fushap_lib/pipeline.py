@@ -48,6 +48,7 @@ _GAME = ("loss", "classes", "removal", "coalitions", "exact", "horizon")
 
 VALIDATE = Step("validate", holds="own")  # has no function: whoever runs the chain supplies the site
 FILL_GAPS = Step("fill_gaps", ("seed",), holds="own")
+CENSORING = Step("censoring", holds="own")
 DENSITY_RATIO = Step("density_ratio", _METHOD, holds="own", holds_with_population="read")
 ROW_SCORES = Step("row_scores", ("scores_like", "seed", "population", "trained_on", *_GAME), uses_model=True)
 PRELIMINARY = Step("preliminary", _METHOD, shown=("estimates", "single_site"))
@@ -69,10 +70,13 @@ def pipeline(run: Run[T], roles: Mapping[str, Role], options: Options) -> T:
         sorted(name for name in roles if roles[name] == role) for role in ("complete", "partial", "target")
     )
     sites = {name: run(VALIDATE, name) for name in roles}
+    with_rows = [name for name in roles if name not in options.summaries]
     if options.gaps == "use":
-        sites = {name: run(FILL_GAPS, name, site=sites[name]) for name in roles}
+        sites |= {name: run(FILL_GAPS, name, site=sites[name]) for name in with_rows}
+    if options.horizon is not None:
+        sites |= {name: run(CENSORING, name, site=sites[name]) for name in with_rows if name not in targets}
     # The sites whose own rows enter the preliminary estimate, beside the target's.
-    labelled = complete + partial if options.population else complete
+    labelled = complete + [name for name in partial if options.population and name in with_rows]
     reference = [sites[name] for name in targets or complete]
     whole = [sites[name] for name in labelled + targets]
     pooled = [sites[name] for name in partial if options.facts.pools]

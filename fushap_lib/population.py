@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from fushap_lib.arrays import IntArray
+from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import DataError
 from fushap_lib.options import Options, Role
 from fushap_lib.seeds import generator
@@ -15,6 +15,7 @@ LEAST_ROWS = 50
 LEAST_CLUSTERS = 20
 # Weights and projections gain little from more target rows, and every site would pay for them.
 TARGET_SAMPLE = 25_000
+_REPEATS = 4  # rounding then adds about 1% to the variance of a mean
 
 
 def with_role(sites: Iterable[Site], role: Role) -> list[Site]:
@@ -38,14 +39,14 @@ def members(sites: Sequence[Site], options: Options) -> list[Site]:
 
 def population(sites: Sequence[Site]) -> Site:
     """The pooled targets or, with none, the pooled complete sites."""
-    return pool(_reference(sites))
+    return pool(_reference(sites), sized=True)
 
 
 def reference_rows(sites: Sequence[Site], seed: int) -> pd.DataFrame:
-    """The features of the population's `sample_rows`, found without pooling all its rows."""
+    """The features of the population's `typical_rows`, found without pooling all its rows."""
     pooled = _reference(sites)
     starts = np.cumsum([0, *(site.rows for site in pooled)])
-    rows = sample_rows(starts[-1], seed)
+    rows = typical_rows(np.concatenate([s.versions.weights * (s.size / s.rows) for s in pooled]), seed)
     own = np.split(rows, np.searchsorted(rows, starts[1:-1]))
     lines = (site.versions.firsts[own[place] - starts[place]] for place, site in enumerate(pooled))
     return stack([site.features.iloc[some] for site, some in zip(pooled, lines, strict=True)])
@@ -56,6 +57,21 @@ def sample_rows(rows: int, seed: int, most: int = TARGET_SAMPLE) -> IntArray:
     if rows <= most:
         return np.arange(rows)
     return np.sort(generator(seed, "sample", most).choice(rows, most, replace=False))
+
+
+def typical_rows(weights: FloatArray, seed: int, most: int = TARGET_SAMPLE) -> IntArray:
+    """`sample_rows` that stand for weighted rows without their weights: a heavy row comes several times."""
+    if np.ptp(weights) <= 1e-9 * weights.max():
+        return sample_rows(len(weights), seed, most)
+    # Systematic sampling gives each row as near its share as whole numbers allow.
+    rng, count = generator(seed, "sample", most), min(most, _REPEATS * len(weights))
+    order, steps = rng.permutation(len(weights)), (np.arange(count) + rng.random()) / count * weights.sum()
+    return np.sort(order[np.searchsorted(weights[order].cumsum(), steps).clip(0, len(order) - 1)])
+
+
+def shares_of(sites: Sequence[Site]) -> dict[str, float]:
+    """What each counts for in a population of these sites."""
+    return {site.name: site.size / sum(each.size for each in sites) for site in sites}
 
 
 def check_enough_rows(sites: Sequence[Site]) -> None:

@@ -72,7 +72,7 @@ class Site(Arrays):
         """These lines, each as a row."""
         tables = {name: table for name in _BY_LINE if (table := getattr(self, name)) is not None}
         taken = {name: table.iloc[lines].reset_index(drop=True) for name, table in tables.items()}
-        weights = self.versions.weights[self.versions.origin[lines]]
+        weights = self.versions.line_weights[lines]
         return replace(self, **taken, versions=Versions.weighing(weights))
 
     def part(self, rows: IntArray) -> "Site":

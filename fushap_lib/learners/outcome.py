@@ -7,7 +7,13 @@ from fushap_lib.learners.ridge import cross_fit
 
 
 def corrected_predictions(
-    predictions: FloatArray, linear: FloatArray, outcome: FloatArray, folds: IntArray, *, classifier: bool
+    predictions: FloatArray,
+    linear: FloatArray,
+    outcome: FloatArray,
+    folds: IntArray,
+    *,
+    classifier: bool,
+    weights: FloatArray | None = None,
 ) -> FloatArray:
     """m for all rows, from the first `len(outcome)`, each row by a model that did not see its fold.
 
@@ -21,7 +27,7 @@ def corrected_predictions(
         reach = f * (1 - f) if classifier else np.ones(len(f))
         design = np.column_stack([_unit_scale(f - f.mean()), linear * _unit_scale(reach)[:, None]])
         residual = outcome[:, [k]] - f[labelled, None]
-        models = cross_fit(design[labelled], residual, folds[labelled], (1, design.shape[1]))
+        models = cross_fit(design[labelled], residual, folds[labelled], (1, design.shape[1]), weights)
         fitted[:, k] += models.predict(design, folds)[:, 0]
     return fitted
 

@@ -33,12 +33,18 @@ class FoldModels:
 
 
 def cross_fit(
-    design: FloatArray, responses: FloatArray, folds: IntArray, widths: Sequence[int]
+    design: FloatArray,
+    responses: FloatArray,
+    folds: IntArray,
+    widths: Sequence[int],
+    weights: FloatArray | None = None,
 ) -> FoldModels:
     """Fit each response on the first `width` columns, with the width and penalty of least held-out error."""
     columns = design.shape[1]
     centre = responses.mean(axis=0)
     table = np.column_stack([np.ones(len(design)), design, responses - centre])
+    if weights is not None:
+        table *= np.sqrt(weights)[:, None]
     held_out = np.stack([(part := table[folds == fold]).T @ part for fold in range(FOLDS)])
     training = held_out.sum(axis=0) - held_out
     moments = training / training[:, :1, :1]

@@ -13,26 +13,49 @@ _LEAST_EFFECTIVE_ROWS = 15
 _PENALTIES = np.geomspace(1e-4, 1e3, 57)
 
 
-def balancing_weights(site: FloatArray, target: FloatArray) -> FloatArray:
+def balancing_weights(site: FloatArray, target: FloatArray, base: FloatArray | None = None) -> FloatArray:
     """w ∝ exp(θ·h), with θ chosen to bring the site's means of the columns h to the target's.
 
-    θ minimises log mean_site exp(θ·(h − mean_target h)) + λ|θ|²/2, which is entropy balancing with a ridge.
+    `base` holds the site's sampling weights, which w multiplies.
     """
-    centred = site - target.mean(axis=0)
-    penalty = _likeliest_penalty(site, target)
-    least = min(max(_LEAST_EFFECTIVE_SHARE * len(site), _LEAST_EFFECTIVE_ROWS), len(site) / 2)
-    while effective_rows(weights := _tilt(centred, penalty)) < least:
+    base = np.ones(len(site)) if base is None else base
+    spread = (_covariance(site, base) + _covariance(target, None)) / 2
+    return weights_towards(site, target.mean(axis=0), len(target), base, spread)
+
+
+def weights_towards(
+    site: FloatArray, means: FloatArray, rows: float, base: FloatArray, spread: FloatArray | None = None
+) -> FloatArray:
+    """The same from the `means` of the target's `rows` alone. `spread` is the columns' covariance.
+
+    θ minimises log mean_site exp(θ·(h − means)) + λ|θ|²/2, which is entropy balancing with a ridge.
+    """
+    centred, worth = site - means, effective_rows(base)
+    spread = _covariance(site, base) if spread is None else spread
+    penalty = _likeliest_penalty(base @ centred / base.sum(), spread, worth, rows)
+    least = min(max(_LEAST_EFFECTIVE_SHARE * worth, _LEAST_EFFECTIVE_ROWS), worth / 2)
+    while effective_rows(weights := _tilt(centred, np.log(base), penalty)) < least:
         penalty *= 2
-    return weights
+    return weights / base
 
 
 def balanced(site: FloatArray, versions: Versions, target: FloatArray) -> FloatArray:
     """`balancing_weights` for a site whose rows may have several versions: fitted on the first of each."""
+    return for_lines(balancing_weights(site[versions.firsts], target, versions.weights), site, versions)
+
+
+def for_lines(weights: FloatArray, site: FloatArray, versions: Versions) -> FloatArray:
+    """The weights of the rows' first lines, extended to all lines as one function of the columns."""
     if versions.rows == len(site):
-        return balancing_weights(site, target)
-    rows = site[versions.firsts]
-    weights = balancing_weights(rows, target)
-    return extend_weights(weights, rows, site)[1].clip(None, weights.max())
+        return weights
+    own, logs = site[versions.firsts], np.log(weights.clip(1e-300))
+    centre = own.mean(axis=0)
+    theta = np.linalg.lstsq(own - centre, logs - logs.mean(), rcond=1e-6)[0]
+    return np.asarray(np.exp(((site - centre) @ theta + logs.mean()).clip(-20, 20)).clip(None, weights.max()))
+
+
+def _covariance(columns: FloatArray, weights: FloatArray | None) -> FloatArray:
+    return np.atleast_2d(np.cov(columns.T, bias=True, aweights=weights))
 
 
 def extend_weights(weights: FloatArray, own: FloatArray, others: FloatArray) -> list[FloatArray]:
@@ -42,26 +65,25 @@ def extend_weights(weights: FloatArray, own: FloatArray, others: FloatArray) -> 
     return [np.exp(((rows - centre) @ theta + logs.mean()).clip(-20, 20)) for rows in (own, others)]
 
 
-def _likeliest_penalty(site: FloatArray, target: FloatArray) -> float:
+def _likeliest_penalty(gaps: FloatArray, covariance: FloatArray, rows: float, target_rows: float) -> float:
     """Empirical Bayes for θ ~ N(0, I/nλ): a gap in the means that chance explains is left alone."""
-    covariance = np.atleast_2d(np.cov(site.T, bias=True) + np.cov(target.T, bias=True)) / 2
     spread, axes = np.linalg.eigh(covariance)
     varies = spread > 1e-8
-    gaps = ((target.mean(axis=0) - site.mean(axis=0)) @ axes)[varies]
-    chance = spread[varies] * (1 / len(site) + 1 / len(target))
-    variances = chance + spread[varies] ** 2 / (len(site) * _PENALTIES[:, None])
-    return float(_PENALTIES[np.argmin((np.log(variances) + gaps**2 / variances).sum(axis=1))])
+    chance = spread[varies] * (1 / rows + 1 / target_rows)
+    variances = chance + spread[varies] ** 2 / (rows * _PENALTIES[:, None])
+    deviance = np.log(variances) + (gaps @ axes)[varies] ** 2 / variances
+    return float(_PENALTIES[np.argmin(deviance.sum(axis=1))])
 
 
-def _tilt(centred: FloatArray, penalty: float) -> FloatArray:
+def _tilt(centred: FloatArray, logs: FloatArray, penalty: float) -> FloatArray:
     """Newton's method with halved steps; the objective is strictly convex."""
 
     def objective(theta: FloatArray) -> float:
-        return float(special.logsumexp(centred @ theta) + penalty * theta @ theta / 2)
+        return float(special.logsumexp(logs + centred @ theta) + penalty * theta @ theta / 2)
 
     theta = np.zeros(centred.shape[1])
     for _ in range(100):
-        shares = special.softmax(centred @ theta)
+        shares = special.softmax(logs + centred @ theta)
         gap = shares @ centred
         gradient = gap + penalty * theta
         hessian = (centred.T * shares) @ centred - np.outer(gap, gap) + penalty * np.eye(len(theta))

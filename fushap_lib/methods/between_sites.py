@@ -47,8 +47,8 @@ class Pooling:
 
     @classmethod
     def of(cls, sites: Sequence[Site]) -> "Pooling":
-        complete = np.array([site.rows for site in with_role(sites, "complete")], dtype=float)
-        target = np.array([site.rows for site in with_role(sites, "target")], dtype=float)
+        target = np.array([site.size for site in with_role(sites, "target")], dtype=float)
+        complete = np.array([s.rows if len(target) else s.size for s in with_role(sites, "complete")], float)
         return cls(1 / effective_rows(complete), 1 / effective_rows(target) if len(target) else None)
 
     def unit_covariance(self, products: FloatArray) -> FloatArray:

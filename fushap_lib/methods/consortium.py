@@ -32,7 +32,7 @@ from fushap_lib.methods.fusion import Fusion
 from fushap_lib.methods.witnesses import Block, Plan, block_of, witness_rows
 from fushap_lib.outputs import COUNTS, ControlVariate, NoVariate, Offer, Preliminary, SplitScores
 from fushap_lib.performance import Evaluation, Influence, Term
-from fushap_lib.population import members, sample_rows, with_role
+from fushap_lib.population import members, shares_of, typical_rows, with_role
 from fushap_lib.result import Result
 from fushap_lib.scoring import encode_outcome
 from fushap_lib.seeds import generator
@@ -58,8 +58,8 @@ class Consortium(Estimator):
         return complete, like.features, self._balance(complete, like, site.align_on)
 
     def _reference(self, sites: Sequence[Site]) -> Site:
-        pooled = pool(sites).plain()
-        return pooled.take(sample_rows(pooled.rows, self.options.seed, _REFERENCE_ROWS))
+        pooled = pool(sites, sized=True).plain()
+        return pooled.take(typical_rows(pooled.versions.weights, self.options.seed, _REFERENCE_ROWS))
 
     def _balance(self, site: Site, like: Site, aligned: Sequence[str] | None) -> FloatArray:
         """On the outcome, and the features that both record."""
@@ -128,7 +128,7 @@ class Consortium(Estimator):
         sites, seed = evidence.sites, self.options.seed
         plan, scores = Plan.of(sites, self.schema, self.options), _Scores.of(self.batches(sites), evidence)
         counted = members(sites, self.options)
-        share = _shares(counted)
+        share = shares_of(counted)
         witness = plan.complete.sample.take(witness_rows(plan.complete, seed))
         complete = with_role(sites, "complete")
         site_of = np.repeat(np.arange(len(complete)), [len(site.features) for site in complete])
@@ -179,16 +179,16 @@ class Consortium(Estimator):
         assert isinstance(preliminary, ConsortiumPreliminary)
         seed, plan = self.options.seed, Plan.of(evidence.sites, self.schema, self.options)
         counted, rows = members(evidence.sites, self.options), witness_rows(plan.complete, seed)
-        share, batches, f = _shares(counted), self.batches(evidence.sites), evidence.scores.predictions
+        share, batches, f = shares_of(counted), self.batches(evidence.sites), evidence.scores.predictions
         y, spans = _outcomes(batches, evidence)
         terms = []
         if inside := sum(share.get(name, 0) for name in plan.parts):
             marks = np.concatenate(
-                [np.full(len(s.features), name in share) for name, s in plan.parts.items()]
+                [np.full(len(s.features), share.get(name, 0) / s.rows) for name, s in plan.parts.items()]
             )
             terms.append(
                 Term(
-                    plan.complete.sample.weighted(1.0 * marks),
+                    plan.complete.sample.weighted(marks),
                     f[: len(marks)],
                     evidence.outcome,
                     inside,
@@ -276,7 +276,8 @@ class _Scores(Arrays):
             if batch.witnessing:
                 draws.setdefault((batch.site.name, batch.hidden), []).append(s[span])
         # A row shifts every restricted prediction, which matters as far as the model is off on average.
-        offset = (y - scores.predictions)[: max(span.stop for span in own.values())].mean(axis=0)
+        shares = np.concatenate([batch.site.versions.shares for batch in batches if not batch.witnessing])
+        offset = shares @ (y - scores.predictions)[: len(shares)] / shares.sum()
         background = -scores.b @ offset if isinstance(scores, SplitScores) else np.zeros_like(s)
         return cls(
             {name: s[span] for name, span in own.items()},
@@ -295,10 +296,6 @@ def _outcomes(batches: list[Batch], evidence: Evidence) -> tuple[ByOutcome, dict
     return np.vstack(y), {batch: slice(*ends[place : place + 2]) for place, batch in enumerate(batches)}
 
 
-def _shares(sites: list[Site]) -> dict[str, float]:
-    return {site.name: site.rows / sum(each.rows for each in sites) for site in sites}
-
-
 def _for_block(witness: Sample, lacking: list[Site], share: dict[str, float], evidence: Evidence) -> Sample:
     """The complete rows, weighted to all the sites that lack a block."""
     weights = {site.name: evidence.weights[site.name] for site in lacking}
@@ -308,11 +305,11 @@ def _for_block(witness: Sample, lacking: list[Site], share: dict[str, float], ev
 
 def _filled_mean(plan: Plan, scores: _Scores, counted: list[Site], seed: int) -> Mean:
     """The population's mean score with its blocks filled. The sites' sizes are taken as given."""
-    rows, centred, value = sum(site.rows for site in counted), {}, np.zeros(len(plan.schema.players))
+    share, centred, value = shares_of(counted), {}, np.zeros(len(plan.schema.players))
     for site in counted:
         values = scores.own[site.name] + scores.background[site.name]
-        centred[site.name] = (values - site.sample.average(values)) * site.rows / rows
-        value += site.sample.average(scores.own[site.name]) * site.rows / rows
+        centred[site.name] = (values - site.sample.average(values)) * share[site.name]
+        value += site.sample.average(scores.own[site.name]) * share[site.name]
     total = Mean(value, {})
     # The complete sites are one sample. Those outside the population add nothing to it.
     pooled = [

@@ -234,9 +234,7 @@ class ConsortiumFusion(Fusion):
 
 
 def exposure_of(sample: Sample, contrast: ByPlayer) -> ByPlayer:
-    rows = sample.versions.firsts
-    weights = sample.weights[rows] / sample.weights[rows].mean()
-    return np.asarray(np.sqrt(weights)[:, None] * (contrast[rows] - sample.average(contrast)))
+    return sample.exposure(contrast - sample.average(contrast))
 
 
 def _likeliest(looks: list[tuple[FloatArray, FloatArray]]) -> float:

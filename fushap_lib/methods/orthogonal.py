@@ -34,7 +34,7 @@ from fushap_lib.methods.fusion import Fusion, control_variate, with_departure
 from fushap_lib.methods.influence import predict_influence, product_mean, with_influence
 from fushap_lib.outputs import Calibration, ControlVariate, Preliminary, SplitScores
 from fushap_lib.performance import Evaluation, Term
-from fushap_lib.population import population, reference_rows, sample_rows, with_role
+from fushap_lib.population import population, reference_rows, sample_rows, typical_rows, with_role
 from fushap_lib.result import Result
 from fushap_lib.seeds import generator
 from fushap_lib.site import Site, stack
@@ -77,7 +77,7 @@ class Orthogonal(Estimator):
 
     def preliminary(self, plain: Preliminary, evidence: Evidence) -> ExposedPreliminary:
         paper = with_influence(plain, evidence)
-        exposure = np.sqrt(evidence.sample.weights)[:, None] * paper.influence
+        exposure = evidence.sample.exposure(paper.influence)
         noise, pooling = np.ones((len(exposure), 1)), Pooling.of(evidence.sites)
         start = ExposedPreliminary(**vars(paper), exposure=exposure, noise=noise, pooling=pooling)
         rng = generator(self.options.seed, "preliminary")
@@ -103,7 +103,10 @@ class Orthogonal(Estimator):
         a, b, f, y, complete = scores.a, scores.b, scores.predictions, start.outcome, start.complete
         n, tables = complete.lines, [start.complete_features] + ([] if target is None else [target.features])
         linear = np.vstack([basis.linear(table, clip=True) for table in tables])
-        m = corrected_predictions(f, linear, y, folds, classifier=scores.classes is not None)
+        versions, classifier = complete.versions, scores.classes is not None
+        m = corrected_predictions(
+            f, linear, versions.by_row(y), folds, classifier=classifier, weights=versions.line_weights
+        )
         del linear
 
         own, sample = (slice(None), complete) if target is None else (slice(n, None), target.sample)
@@ -121,7 +124,7 @@ class Orthogonal(Estimator):
             shared, sample = np.append(np.arange(n), n + lines), sample.take(kept)
             features = stack([start.complete_features, target.features.iloc[lines]])
 
-        probes = sample.versions.firsts[sample_rows(sample.rows, self.options.seed, _PROBES)]
+        probes = sample.versions.firsts[typical_rows(sample.versions.weights, self.options.seed, _PROBES)]
         probes += len(shared) - sample.lines
         m, b = m[shared], b[shared]
         noise = np.ones((len(probes), 1)) if scores.classes is None else outcome_noise(m[probes], rng)
@@ -150,7 +153,8 @@ class Orthogonal(Estimator):
         if target is None:
             return start
         own = basis.moments(start.complete_features)
-        models = cross_fit(own, s, folds[:n], [own.shape[1]])
+        versions = start.complete.versions
+        models = cross_fit(own, versions.by_row(s), folds[:n], [own.shape[1]], versions.line_weights)
         residual = s - models.predict(own, folds[:n])
         expected = target.sample.mean(models.predict(basis.moments(target.features), folds[n:]))
         expected = expected.keeping("target", sample_rows(target.rows, self.options.seed))
@@ -158,7 +162,7 @@ class Orthogonal(Estimator):
             start,
             estimates=start.complete.mean(residual) + expected,
             influence=residual,
-            exposure=np.sqrt(start.complete.weights)[:, None] * residual,
+            exposure=start.complete.exposure(residual),
         )
 
     def evaluation(self, preliminary: Preliminary, evidence: Evidence) -> Evaluation:
@@ -193,7 +197,7 @@ class Orthogonal(Estimator):
         at_site, held_out, _ = predict_influence(self, site, y, preliminary)
         own, shared = product_mean(sample, at_site), product_mean(complete, held_out)
         variate = control_variate(site, own, shared * -1, complete, self.schema)
-        exposure = np.sqrt(complete.weights)[:, None] * held_out
+        exposure = complete.exposure(held_out)
         return ExposedVariate(
             **vars(with_departure(variate, np.square(_with_sum(exposure)).mean(axis=0))),
             exposure=exposure,

@@ -36,7 +36,9 @@ class Paper(Estimator):
     def weights(self, site: Site, reference: pd.DataFrame) -> FloatArray:
         basis = Basis(reference, site.aligned, self.schema)
         rng = generator(self.options.seed, "density_ratio", site.name)
-        return boosted_weights(basis.linear(site.features), basis.linear(reference), rng)
+        own, versions = basis.linear(site.features), site.versions
+        weights = boosted_weights(own[versions.firsts], basis.linear(reference), rng, versions.weights)
+        return weights[versions.origin]
 
     def preliminary(self, plain: Preliminary, evidence: Evidence) -> InfluencePreliminary:
         return with_influence(plain, evidence)
@@ -89,17 +91,20 @@ class _RidgeFusion(Fusion):
         return v
 
 
-def boosted_weights(site: FloatArray, target: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """A boosted classifier's odds on its own training rows, clipped to [0.1, 10]."""
+def boosted_weights(
+    site: FloatArray, target: FloatArray, rng: np.random.Generator, base: FloatArray | None = None
+) -> FloatArray:
+    """A boosted classifier's odds on its own training rows, clipped to [0.1, 10]. `base` has mean 1."""
     classifier = HistGradientBoostingClassifier(
         max_iter=100, max_depth=3, learning_rate=0.1, early_stopping=False, random_state=rng.integers(2**31)
     )
+    weights = None if base is None or np.ptp(base) < 1e-9 else np.append(base, np.ones(len(target)))
     # Sites are fitted side by side, and OpenMP's threads would only spin against each other.
     with ThreadpoolController().select(user_api="openmp").limit(limits=1):
-        classifier.fit(np.vstack([site, target]), np.repeat([0, 1], [len(site), len(target)]))
+        classifier.fit(np.vstack([site, target]), np.repeat([0, 1], [len(site), len(target)]), weights)
         odds = np.exp(classifier.decision_function(site))
     ratio = np.clip(odds * len(site) / len(target), 0.1, 10)
-    return np.asarray(ratio / ratio.mean())
+    return np.asarray(ratio / np.average(ratio, weights=base))
 
 
 def permutation_test(one: ByPlayer, other: ByPlayer, permutations: int, rng: np.random.Generator) -> float:

@@ -18,7 +18,7 @@ from fushap_lib.threads import one_blas_thread
 def density_ratio(method: Estimator, site: Site, reference: Sequence[Site]) -> Weights:
     """w = p_target / p_site on the site's alignment set. `reference` is the targets or complete sites."""
     weighted, like, weights = method.pairing(site, reference)
-    own = weights[weighted.versions.firsts]
+    own = weights[weighted.versions.firsts] * weighted.versions.weights
     balance = _balance(weighted.plain(), like, own, method.schema)
     return Weights(site=site.name, effective_rows=effective_rows(own), weights=weights, balance=balance)
 
@@ -31,28 +31,34 @@ def _balance(site: Site, reference: pd.DataFrame, weights: FloatArray, schema: S
     for row, player in zip(measures, recorded, strict=True):
         for name in schema.players[player]:
             compare = _compare_levels if name in schema.categories else _compare_numbers
-            np.maximum(row, compare(site.features[name], reference[name], weights), out=row)
+            np.maximum(
+                row, compare(site.features[name], reference[name], (site.versions.weights, weights)), out=row
+            )
     table = pd.DataFrame(measures, columns=["before", "after", "outside"])
     table.insert(0, "feature", pd.array(recorded, dtype="str"))
     return table
 
 
-def _compare_numbers(site: pd.Series, target: pd.Series, weights: FloatArray) -> tuple[float, float, float]:
+def _compare_numbers(
+    site: pd.Series, target: pd.Series, weights: Sequence[FloatArray]
+) -> tuple[float, float, float]:
     own, theirs = site.to_numpy(), target.to_numpy()
     known, theirs = ~np.isnan(own), theirs[~np.isnan(theirs)]
     if not known.any() or not len(theirs):
         return 0, 0, float(len(theirs) / len(target))
     own, scale = own[known], theirs.std() if np.ptp(theirs) else np.inf
-    before, after = (abs(np.average(own, weights=w) - theirs.mean()) / scale for w in (None, weights[known]))
+    before, after = (abs(np.average(own, weights=w[known]) - theirs.mean()) / scale for w in weights)
     return before, after, np.mean((theirs < own.min()) | (theirs > own.max()))
 
 
-def _compare_levels(site: pd.Series, target: pd.Series, weights: FloatArray) -> tuple[float, float, float]:
+def _compare_levels(
+    site: pd.Series, target: pd.Series, weights: Sequence[FloatArray]
+) -> tuple[float, float, float]:
     expected = level_shares(target)
     share = np.array(list(expected.values()))
     # The spread of a rare level's mark is so small that a few rows would count as a wide gap.
     scale = np.sqrt(np.maximum(share * (1 - share), 0.05))
-    found = [level_shares(site, w) for w in (None, weights)]
+    found = [level_shares(site, w) for w in weights]
     before, after = (np.array([shares.get(level, 0) for level in expected]) for shares in found)
     return (
         (np.abs(before - share) / scale).max(),

@@ -19,6 +19,7 @@ from fushap_lib.learners.weights import balancing_weights
 from fushap_lib.mean import Versions
 from fushap_lib.methods.base import Estimator
 from fushap_lib.options import least_values
+from fushap_lib.population import typical_rows
 from fushap_lib.schema import Schema
 from fushap_lib.seeds import generator
 from fushap_lib.site import Site, with_outcome
@@ -29,26 +30,32 @@ _LEAST_PATTERN_ROWS, _MOST_PATTERNS = 25, 20  # rarer patterns of gaps share the
 _FEW_GAPS = 2500  # up to this many rows with gaps get two versions each, and two twins
 
 
-@one_blas_thread()
 def fill_gaps(method: Estimator, site: Site) -> Site:
-    site = _without_sparse_features(site, method.schema)
-    table, schema = with_outcome(site, method.schema)
+    return with_gaps_filled(site, method.schema, method.options.seed)
+
+
+@one_blas_thread()
+def with_gaps_filled(site: Site, schema: Schema, seed: int = 0) -> Site:
+    site = _without_sparse_features(site, schema)
+    table, schema = with_outcome(site, schema)
     lacking = table.isna().to_numpy() & ~table.columns.isin(schema.nullable)
     gappy = np.flatnonzero(lacking.any(axis=1))
     if not len(gappy):
         return site
-    rng = generator(method.options.seed, "fill_gaps", site.name)
+    # A partial site may do this itself, where neither the seed nor its name is known.
+    stream = (0, "") if site.role == "partial" else (seed, site.name)
+    rng, weights = generator(stream[0], "fill_gaps", stream[1]), site.versions.weights
     folds, draws = Folds(site.sample, rng).training, 2 if len(gappy) <= _FEW_GAPS else 1
     # With few whole rows, the most nearly whole stand in for them.
     gaps = lacking.sum(axis=1)
     donors = np.flatnonzero(gaps <= np.sort(gaps)[min(_LEAST_WHOLE_ROWS, site.rows) - 1])
-    twinned, like = _twins(table, lacking, donors, draws, schema, rng)
+    twinned, like = _twins(table, lacking, donors, weights, draws, schema, rng)
 
     origin = np.concatenate([np.arange(site.rows), gappy.repeat(draws - 1), twinned])
-    hidden, shares = lacking[origin], np.where(gaps[origin] > 0, 1 / draws, 1.0)
+    hidden, shares = lacking[origin], np.where(gaps[origin] > 0, 1 / draws, 1.0) * weights[origin]
     hidden[-len(twinned) :] |= lacking[like]
-    shares[-len(twinned) :] = -1 / draws
-    shares[: site.rows] += np.bincount(twinned, minlength=site.rows) / draws
+    shares[-len(twinned) :] = -weights[like] / draws
+    shares[: site.rows] += np.bincount(twinned, weights[like], site.rows) / draws
     # A twin repeats its row's own draws, if it has gaps of its own.
     chances = rng.random(hidden.shape)
     chances[-len(twinned) :] = np.where(lacking[twinned], chances[twinned], chances[-len(twinned) :])
@@ -86,13 +93,16 @@ def _without_sparse_features(site: Site, schema: Schema) -> Site:
     lost = [name for columns in schema.players.values() if set(columns) & set(sparse) for name in columns]
     note = f"{site.name} seldom records {', '.join(sparse)}, which is therefore taken to be missing there."
     aligned = site.align_on and tuple(name for name in site.align_on if name not in lost)
-    return replace(site, features=site.features.drop(columns=lost), align_on=aligned, notes=(note,))
+    return replace(
+        site, features=site.features.drop(columns=lost), align_on=aligned, notes=(*site.notes, note)
+    )
 
 
 def _twins(
     table: pd.DataFrame,
     lacking: BoolArray,
     donors: IntArray,
+    sampling: FloatArray,
     draws: int,
     schema: Schema,
     rng: np.random.Generator,
@@ -104,11 +114,12 @@ def _twins(
     twinned, like = [], []
     for rows in common + rare:
         shared = table.columns[(lacking[rows].mean(axis=0) <= 0.25) & (lacking[donors].mean(axis=0) <= 0.25)]
-        weights: FloatArray = np.ones(len(donors))
+        weights = sampling[donors]
         if len(shared) and len(rows) > 1:
             basis = Basis(table.iloc[donors], shared, schema)
-            own, theirs = (basis.moments(table.iloc[some]) for some in (donors, rows))
-            weights = balancing_weights(own, theirs)
+            typical = rows[typical_rows(sampling[rows], 0, 4 * len(rows))]
+            own, theirs = (basis.moments(table.iloc[some]) for some in (donors, typical))
+            weights = weights * balancing_weights(own, theirs, weights / weights.mean())
         # Systematic sampling gives each row as near its share of twins as whole numbers allow.
         order, count = np.argsort(weights, kind="stable"), draws * len(rows)
         steps = (np.arange(count) + rng.random()) / count * weights.sum()

@@ -24,7 +24,8 @@ def preliminary(
 ) -> Preliminary:
     """`weights` are those of the labelled sites among `sites`."""
     members, weights_of = with_role(sites, "complete"), {each.site: each.weights for each in weights}
-    complete = pool(members)
+    # With no target and no `population`, the complete sites are the population.
+    complete = pool(members, sized=not (with_role(sites, "target") or method.options.population))
     w = (
         np.concatenate([weights_of[site.name] for site in members])
         if method.options.population is None
