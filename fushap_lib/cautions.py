@@ -19,6 +19,8 @@ _SURE_Z = 3.8
 _MOST_SHIFT = 0.03
 # A site looks faulty this far from the others, and several times further than they lie from each other.
 _MOST_RATIO, _MOST_DISTANCE, _TIMES_FURTHER = 1.6, 3.0, 6
+# How much more a row may count at one pooled site than at another: if one has no weights, and if both have.
+_MOST_MIXED_SCALE, _MOST_SCALE = 2, 100
 
 
 def dropping_warning(site: Site, schema: Schema, *, counted: bool) -> Iterator[str]:
@@ -65,6 +67,20 @@ def dropping_warning(site: Site, schema: Schema, *, counted: bool) -> Iterator[s
         yield (
             f"{site.name}: the {share:.0%} of rows that were dropped for gaps differ from the others in "
             f"{', '.join(differing[:3])}, enough to move the answer. Set 'gaps: use' to count them."
+        )
+
+
+def pooling_warning(counted: Sequence[Site]) -> Iterator[str]:
+    """Whether the scale of the weights, which decides each site's share of the population, looks unmeant."""
+    scales = {site.name: site.size / site.rows for site in counted}
+    weighted, plain = ([s.name for s in counted if bool(s.total_weight) == has] for has in (True, False))
+    heavy, light = max(scales, key=scales.__getitem__), min(scales, key=scales.__getitem__)
+    ratio = scales[heavy] / scales[light]
+    if weighted and ratio > (_MOST_MIXED_SCALE if plain else _MOST_SCALE):
+        yield (
+            f"A row of {heavy} counts for {ratio:,.0f} times as much as a row of {light} in the population, "
+            "since pooled sites count by the sums of their weights, and an unweighted row counts 1. If that "
+            "is not meant, put the sites' weights on one scale."
         )
 
 

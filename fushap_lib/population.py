@@ -42,11 +42,16 @@ def population(sites: Sequence[Site]) -> Site:
     return pool(_reference(sites), sized=True)
 
 
+def population_weights(sites: Sequence[Site]) -> FloatArray:
+    """What each row counts for in a population of these sites."""
+    return np.concatenate([site.versions.weights * (site.size / site.rows) for site in sites])
+
+
 def reference_rows(sites: Sequence[Site], seed: int) -> pd.DataFrame:
     """The features of the population's `typical_rows`, found without pooling all its rows."""
     pooled = _reference(sites)
     starts = np.cumsum([0, *(site.rows for site in pooled)])
-    rows = typical_rows(np.concatenate([s.versions.weights * (s.size / s.rows) for s in pooled]), seed)
+    rows = typical_rows(population_weights(pooled), seed)
     own = np.split(rows, np.searchsorted(rows, starts[1:-1]))
     lines = (site.versions.firsts[own[place] - starts[place]] for place, site in enumerate(pooled))
     return stack([site.features.iloc[some] for site, some in zip(pooled, lines, strict=True)])

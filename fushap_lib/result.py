@@ -131,6 +131,9 @@ class Result(SageResult):
         population: the sites that the answer is about.
         by_site: with the option `population`, by site and feature: value, std_error, ci_low, ci_high.
         filled: by site (row) and feature (column), the share of the values that were filled.
+        follow_up: for a time to event, by labelled site, what had become of its rows at the horizon:
+            events, competing, censored, at_risk. A count that a summary withholds is missing.
+        summaries: the sites that sent a summary in place of their rows.
         relative_gain: the share that the model removes of the loss of giving every row its average
             prediction. None if the gain may be zero, the loss is the user's own, or the method pools rows.
         performance: how good the model is in the population, by measure: value, ci_low, ci_high.
@@ -149,6 +152,8 @@ class Result(SageResult):
     by_site: pd.DataFrame = field(default_factory=pd.DataFrame)
     filled: pd.DataFrame = field(default_factory=pd.DataFrame)
     align_on: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    follow_up: pd.DataFrame | None = None
+    summaries: tuple[str, ...] = ()
     relative_gain: RelativeGain | None = None
     performance: pd.DataFrame = field(default_factory=pd.DataFrame)
     calibration_curve: pd.DataFrame = field(default_factory=pd.DataFrame)

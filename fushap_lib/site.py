@@ -11,7 +11,7 @@ from fushap_lib.errors import DataError, OptionError
 from fushap_lib.follow_up import Counts, as_recorded, read_follow_up
 from fushap_lib.mean import Sample, Versions
 from fushap_lib.options import Outcome, Role, TimeToEvent, as_outcome, outcome_columns
-from fushap_lib.sampling_weights import dominant_weights, read_weights
+from fushap_lib.sampling_weights import dominant_weights, effective_rows, read_weights
 from fushap_lib.schema import Schema
 from fushap_lib.tables import as_frame, as_numbers, name_of, time_kind
 
@@ -57,6 +57,15 @@ class Site(Arrays):
     def size(self) -> float:
         """What it counts for among the sites of a population."""
         return self.total_weight or self.rows
+
+    @property
+    def worth(self) -> float:
+        """How many equally weighted rows its rows are worth."""
+        return effective_rows(self.versions.weights) if self.total_weight else self.rows
+
+    @property
+    def counts(self) -> Counts | None:
+        return None if self.follow_up is None else Counts.of(self.follow_up.iloc[self.versions.firsts])
 
     @property
     def sample(self) -> Sample:

@@ -43,8 +43,13 @@ class Batch:
         return cls(site, (site.name,), int(np.clip(round(_PAIRS_PER_SITE / site.rows), 1, _MOST_EFFORT)))
 
 
-# The population's rows with every feature, and a function that gives a batch's.
-Filling = tuple[pd.DataFrame, Callable[[Batch], pd.DataFrame]]
+@dataclass(frozen=True, eq=False)
+class Filling:
+    """The population's rows with every feature, their weights, and a function that gives a batch's rows."""
+
+    background: pd.DataFrame
+    weights: FloatArray
+    fill: Callable[[Batch], pd.DataFrame]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +101,8 @@ class Estimator:
         return [Batch.of(site) for site in scored + (with_role(sites, "target") if self.splits else [])]
 
     def filling(self, sites: Sequence[Site]) -> Filling:
-        return population(sites).plain().features, lambda batch: batch.site.features
+        rows = population(sites).plain()
+        return Filling(rows.features, rows.versions.weights, lambda batch: batch.site.features)
 
     def preliminary(self, plain: Preliminary, evidence: Evidence) -> Preliminary:
         """The estimate before fusion. `plain` holds C[w·s]."""

@@ -57,7 +57,7 @@ class ImputeMean(SingleSite):
             rows = batch.site.features
             return self.impute(rows, complete, self.schema) if batch.site.missing(self.schema) else rows
 
-        return super().filling(sites)[0], fill
+        return replace(super().filling(sites), fill=fill)
 
     def preliminary(self, plain: Preliminary, evidence: Evidence) -> Preliminary:
         scores = evidence.scores

@@ -30,9 +30,10 @@ from fushap_lib.methods.corrections import (
 )
 from fushap_lib.methods.fusion import Fusion
 from fushap_lib.methods.witnesses import Block, Plan, block_of, witness_rows
+from fushap_lib.options import SPLITTING_LOSSES
 from fushap_lib.outputs import COUNTS, ControlVariate, NoVariate, Offer, Preliminary, SplitScores
 from fushap_lib.performance import Evaluation, Influence, Term
-from fushap_lib.population import members, shares_of, typical_rows, with_role
+from fushap_lib.population import members, population_weights, shares_of, typical_rows, with_role
 from fushap_lib.result import Result
 from fushap_lib.scoring import encode_outcome
 from fushap_lib.seeds import generator
@@ -48,7 +49,7 @@ class Consortium(Estimator):
 
     @property
     def splits(self) -> bool:
-        return self.options.loss in (None, "squared_error", "log_loss")
+        return self.options.loss in SPLITTING_LOSSES
 
     def pairing(self, site: Site, reference: Sequence[Site]) -> tuple[Site, pd.DataFrame, FloatArray]:
         if site.role == "complete":
@@ -122,7 +123,8 @@ class Consortium(Estimator):
             replace(Batch.of(site), hidden=block_of(site, self.schema))
             for site in members(sites, self.options)
         ]
-        return stack([fill(batch).iloc[batch.site.versions.firsts] for batch in own]), fill
+        background = stack([fill(batch).iloc[batch.site.versions.firsts] for batch in own])
+        return Filling(background, population_weights([batch.site for batch in own]), fill)
 
     def preliminary(self, plain: Preliminary, evidence: Evidence) -> ConsortiumPreliminary:
         sites, seed = evidence.sites, self.options.seed
@@ -276,7 +278,8 @@ class _Scores(Arrays):
             if batch.witnessing:
                 draws.setdefault((batch.site.name, batch.hidden), []).append(s[span])
         # A row shifts every restricted prediction, which matters as far as the model is off on average.
-        shares = np.concatenate([batch.site.versions.shares for batch in batches if not batch.witnessing])
+        sites = [batch.site for batch in batches if not batch.witnessing]
+        shares = np.concatenate([site.versions.shares * (site.size / site.rows) for site in sites])
         offset = shares @ (y - scores.predictions)[: len(shares)] / shares.sum()
         background = -scores.b @ offset if isinstance(scores, SplitScores) else np.zeros_like(s)
         return cls(

@@ -32,6 +32,7 @@ from fushap_lib.methods.between_sites import (
 )
 from fushap_lib.methods.fusion import Fusion, control_variate, with_departure
 from fushap_lib.methods.influence import predict_influence, product_mean, with_influence
+from fushap_lib.options import SPLITTING_LOSSES
 from fushap_lib.outputs import Calibration, ControlVariate, Preliminary, SplitScores
 from fushap_lib.performance import Evaluation, Term
 from fushap_lib.population import population, reference_rows, sample_rows, typical_rows, with_role
@@ -41,7 +42,6 @@ from fushap_lib.site import Site, stack
 
 _PROBES = 5000  # enough rows to tell how alike two functions of the features are
 _NOISE_FACTOR, _NOISE_LEVEL = 1.5, 0.01
-_SPLITTING_LOSSES = (None, "squared_error", "log_loss")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,7 +73,7 @@ class Orthogonal(Estimator):
 
     @property
     def splits(self) -> bool:
-        return self.options.loss in _SPLITTING_LOSSES
+        return self.options.loss in SPLITTING_LOSSES
 
     def preliminary(self, plain: Preliminary, evidence: Evidence) -> ExposedPreliminary:
         paper = with_influence(plain, evidence)
@@ -272,7 +272,7 @@ class Orthogonal(Estimator):
         yield from ()
 
     def sentences(self, result: Result) -> Iterator[str]:
-        splits = result.scoring.loss in _SPLITTING_LOSSES and not result.scoring.own_loss
+        splits = result.scoring.loss in SPLITTING_LOSSES and not result.scoring.own_loss
         return wording.fusion_sentences(
             result,
             self.options,

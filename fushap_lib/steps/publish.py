@@ -7,15 +7,16 @@ import pandas as pd
 from scipy import special
 
 from fushap_lib.arrays import FloatArray
-from fushap_lib.cautions import dropping_warning, unit_warnings
+from fushap_lib.cautions import dropping_warning, pooling_warning, unit_warnings
 from fushap_lib.diagnosis import AS_IT_IS, calibration_warning
 from fushap_lib.errors import DataError
+from fushap_lib.follow_up import other_units
 from fushap_lib.inference import attribution_table, intervals, relative_gain, simultaneous_table, total_gain
 from fushap_lib.methods.base import Estimator
 from fushap_lib.methods.standing import reviewed
 from fushap_lib.outputs import Calibration, Preliminary, Verdict, Weights
 from fushap_lib.performance import UNPUBLISHED, with_intervals
-from fushap_lib.population import TARGET_SAMPLE, members, with_role
+from fushap_lib.population import TARGET_SAMPLE, members, shares_of, with_role
 from fushap_lib.result import Result, Scoring
 from fushap_lib.site import Site
 from fushap_lib.threads import one_blas_thread
@@ -102,6 +103,8 @@ def publish(
         performance=measures[~measures["measure"].isin(UNPUBLISHED)].set_index("measure")[_ENDS],
         calibration_curve=_curve(measures, preliminary.classes),
         filled=_filled(method, sites),
+        follow_up=None if options.horizon is None else _follow_up(sites),
+        summaries=tuple(options.summaries),
     )
 
 
@@ -116,6 +119,11 @@ def _by_site(answers: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([answers["site"].unique(), labels], names=["site", "feature"])
     table = answers.set_index(index.names).reindex(index)
     return pd.DataFrame(intervals(*(table[name].to_numpy() for name in table)), index)
+
+
+def _follow_up(sites: Sequence[Site]) -> pd.DataFrame:
+    counts = {site.name: vars(site.counts) for site in sites if site.counts is not None}
+    return pd.DataFrame.from_dict(counts, orient="index").astype("Int64").rename_axis("site")
 
 
 def _filled(method: Estimator, sites: Sequence[Site]) -> pd.DataFrame:
@@ -139,7 +147,7 @@ def _sites(
     share = dict.fromkeys(verdict_of, 0.0) | dict(calibration.sites.itertuples(index=False))
     options = method.options
     if pooled := [s for s in sites if options.counts(s.name) or (options.facts.pools and s.role != "target")]:
-        share |= {site.name: site.rows / sum(each.rows for each in pooled) for site in pooled}
+        share |= shares_of(pooled)
     rows = []
     for site in sites:
         own = weights.get(site.name)
@@ -152,7 +160,7 @@ def _sites(
                 "site": site.name,
                 "role": site.role,
                 "rows": site.rows,
-                "effective_rows": own.effective_rows if own and not options.population else site.rows,
+                "effective_rows": own.effective_rows if own and not options.population else site.worth,
                 "p_value": verdict.p_value,
                 "included": verdict.included,
                 "weight": share.get(site.name),
@@ -173,6 +181,11 @@ def _warnings(
     for site in sites:
         yield from site.warnings
         yield from dropping_warning(site, method.schema, counted=site in counted)
+    yield from pooling_warning(counted)
+    if options.horizon is not None:
+        timed = {site.name: site.plain().follow_up for site in sites}
+        known = {name: rows for name, rows in timed.items() if rows is not None}
+        yield from (f"{name}: {fact}" for name, fact in other_units(known, options.horizon))
     if options.population:
         yield from unit_warnings([site for site in sites if site.role != "target"], method.schema)
     yield from _overlap_warnings(method, sites, weights) if facts.reweights else ()
@@ -208,7 +221,7 @@ def _overlap_warnings(
         elif site.role == "partial" or (site.role == "complete" and has_target):
             population = "the target population" if has_target else "the complete site's population"
             if fact := _poor_overlap(
-                weights[site.name], _LEAST_EFFECTIVE_SHARE * site.rows, f"{site.rows:,} "
+                weights[site.name], _LEAST_EFFECTIVE_SHARE * site.worth, f"{site.rows:,} "
             ):
                 yield (
                     f"{site.name} barely overlaps {population}: {fact}. What it says about that population "

@@ -103,11 +103,12 @@ def prepare_scoring(method: Estimator, model: object, sites: Sequence[Site]) -> 
     schema, options = method.schema, method.options
     sites = with_folds(sites, options)
     chunks, unused = plan_chunks(method, sites), method.unused(sites)
-    rows, (background, fill) = sum(len(chunk.lines) for chunk in chunks), method.filling(sites)
+    rows, filling = sum(len(chunk.lines) for chunk in chunks), method.filling(sites)
     complete = with_role(sites, "complete")
     scorer_of = partial(
         make_scorer,
-        background=background,
+        background=filling.background,
+        weights=filling.weights,
         schema=schema,
         options=options,
         absent=unused,
@@ -128,8 +129,8 @@ def prepare_scoring(method: Estimator, model: object, sites: Sequence[Site]) -> 
         refits = Refits(model, scorer, sites, schema, options.seed)
         warnings += refits.doubts(options)
     scorers = cache(lambda fold: scorer if fold < 0 else scorer_of(refits.without(fold)))
-    spread = partial(values_by_refit, scorers, background, options)
-    return Scoring(method, scorers, lru_cache(1)(fill), chunks, tuple(warnings), spread)
+    spread = partial(values_by_refit, scorers, filling.background, options)
+    return Scoring(method, scorers, lru_cache(1)(filling.fill), chunks, tuple(warnings), spread)
 
 
 def join_chunks(chunks: Sequence[RowScores]) -> RowScores:
