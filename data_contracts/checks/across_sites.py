@@ -12,6 +12,7 @@ from data_contracts.checks import meanings
 from data_contracts.checks.follow_up import follow_up_of
 from data_contracts.checks.meanings import Levels
 from data_contracts.checks.overlap import Fingerprint, fingerprint, shared_rows
+from data_contracts.checks.swaps import Flag, flags_of, swapped_codes
 from data_contracts.report import Problem, SiteReport
 from data_contracts.study.matching import Value
 from data_contracts.study.settings import Column, Outcome, Study
@@ -60,6 +61,7 @@ class Comparison:
         self.spreads: dict[str, dict[str, _Spread]] = defaultdict(dict)
         self.levels: dict[str, dict[str, Levels]] = defaultdict(dict)
         self.outcomes: dict[str, Levels | None] = {}
+        self.flags: dict[str, dict[str, Flag]] = {}
         self.clusters: dict[str, str] = {}
         self.prints: dict[str, Fingerprint] = {}
 
@@ -77,6 +79,7 @@ class Comparison:
                     self.spreads[name][site] = _spread(values)
             if not is_number or len(np.unique(values)) <= meanings.MOST_CODES:
                 self.levels[name][site] = meanings.levels_of(column)
+        self.flags[site] = flags_of(table, sorted(names, key=lambda name: name in self.study.features))
         if (outcome := self.outcome) and outcome.name in table and outcome.values is None:
             self.outcomes[site] = self.levels[outcome.name].get(site)
         if (timed := self.study.timed) and timed.time in table:
@@ -116,7 +119,10 @@ class Comparison:
                 words = {site: set(some) for site, some in levels.items() if site not in spreads}
                 spellings = [] if declared or spec.type == "number" else _other_spellings(name, words)
                 found += list(spellings) or meanings.other_codes(name, levels, declared=declared)
-            found += meanings.other_labels(name, {s: own[name] for s, own in labels.items() if name in own})
+            named = {site: own[name] for site, own in labels.items() if name in own}
+            found += list(meanings.other_labels(name, named)) or swapped_codes(
+                name, self._in_order(self.flags)
+            )
         kinds = {kind: site for site, kind in reversed(self._in_order(self.clusters).items())}
         if len(kinds) > 1:
             found.append(

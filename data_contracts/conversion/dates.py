@@ -40,7 +40,7 @@ _TIME = (
 # A quick first test, since a column may hold a million identifiers.
 _PERHAPS = re.compile(
     r"\d[-/.年년]\s?\w+[-/.月월]|[^\W\d]{3}[-/.,\s]*\d\d?(?:\d\d)?(?:\b|st|nd|rd|th)"
-    r"|^\W*(19|20)\d{6}(\b|T?\d{6})"
+    r"|\d de |^\W*(19|20)\d{6}(\b|T?\d{6})"
 )
 _RESPELLINGS = [
     (re.compile(pattern), plain)

@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from pyarrow import feather
 
 from data_contracts import limits
 from data_contracts.errors import UnreadableError
@@ -42,9 +41,8 @@ def read_parquet(file: IO[bytes], request: Request) -> RawTable:
 
 
 def read_feather(file: IO[bytes], request: Request) -> RawTable:
-    """Arrow's own file, its stream, or the first version of Feather, which has no compression."""
-    start = file.read(6)
-    is_stream = start != b"ARROW1"
+    """Arrow's own file, or its stream."""
+    is_stream = file.read(6) != b"ARROW1"
 
     def opened(fields: list[int] | None = None) -> Any:
         file.seek(0)
@@ -52,16 +50,11 @@ def read_feather(file: IO[bytes], request: Request) -> RawTable:
         return (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(file, options=options)
 
     with _reading("Feather"):
-        whole = feather.read_table(file, use_threads=False) if start.startswith(b"FEA1") else None
-        header = (opened() if whole is None else whole).schema.names
+        header = opened().schema.names
         found = request.locate(header)
-        fields = sorted(set(found.values())) or [0]
-        if whole is None:
-            reader = opened(fields)
-            batches = reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
-            table = pa.Table.from_batches(list(_measured(batches, file)), reader.schema)
-        else:
-            table = whole.select(fields)
+        reader = opened(fields := sorted(set(found.values())) or [0])
+        batches = reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
+        table = pa.Table.from_batches(list(_measured(batches, file)), reader.schema)
         table.validate(full=True)
         check_size(len(table), len(header), len(found))
         columns = _columns(((name, table.column(fields.index(p))) for name, p in found.items()), request)

@@ -20,7 +20,7 @@ from data_contracts.words import listed
 # What a file's first bytes match, for the formats that are read.
 _SIGNATURES = {
     rb"PAR1.{0,60}?[\0\x15]": "Parquet",
-    rb"ARROW1\0\0|\xff{4}.{3}\0[\x04-\x20]\0{3}|FEA1.{0,60}?\0": "Feather",
+    rb"ARROW1\0\0|\xff{4}.{3}\0[\x04-\x20]\0{3}": "Feather",
     rb"\xd0\xcf\x11\xe0": "Excel",
     rb"PK(\x03\x04|\x05\x06)": "zip",
     rb"\x1f\x8b": "gzip",
@@ -45,6 +45,7 @@ _FOREIGN = {
     rb"\x80[\2-\5]": "a Python pickle",
     rb"ORC[\0-\x08\x0b\x0e-\x1f]|ORC\n[\0-\x1f]": "an ORC file",
     rb"Obj\x01": "an Avro file",
+    rb"FEA1.{0,60}?\0": "a Feather file of version 1",
     rb"7z\xbc\xaf": "a 7-Zip archive",
     rb"Rar!\x1a": "a RAR archive",
     rb".{257}ustar[\0 ]": "a tar archive",

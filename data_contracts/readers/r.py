@@ -4,6 +4,7 @@ import io
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
+from itertools import islice
 from typing import IO, Any
 from zoneinfo import ZoneInfo
 
@@ -29,14 +30,14 @@ def read_r(file: IO[bytes], request: Request) -> RawTable:
         parsed = parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
         native = request.reading.encoding or parsed.extra.encoding or "utf-8"
         root = _Object(parsed.object, native)
-        return _table(root.pairs() if content.startswith(b"RD") else {"": root}, request)
+        return _table(root.pairs() if content.startswith(b"RD") else _members(root), request)
     except UnreadableError:
         raise
     except UnicodeError:
         raise UnreadableError("the file's text cannot be decoded.", "Set the site's `encoding`.") from None
     except Exception:  # the parser has no error of its own, and its text may quote a cell
         raise UnreadableError(
-            "the file is an R data file that is truncated, or holds objects that cannot be read.",
+            "the R data file is truncated, or holds an object that cannot be read, such as a fitted model.",
             "Save the data frame alone, with saveRDS or write.csv.",
         ) from None
 
@@ -78,6 +79,13 @@ class _Object:
         return list(self.node.value.tolist()) if self.kind in ("LGL", "INT", "REAL") else []
 
 
+def _members(root: _Object) -> dict[str, _Object]:
+    """An .rds file holds one object, which may be a named list of others."""
+    if root.kind == "VEC" and not root.words("class"):
+        return dict(zip(root.words("names"), root.items(), strict=False))
+    return {"": root}
+
+
 def _table(objects: dict[str, _Object], request: Request) -> RawTable:
     """Of the data frames, the one that `sheet` names, else the only one that has the most of the columns."""
     frames = {name: frame for name, frame in objects.items() if "data.frame" in frame.words("class")}
@@ -104,6 +112,8 @@ def _table(objects: dict[str, _Object], request: Request) -> RawTable:
             and len(vectors[position].node.value) == rows
         ):
             table.columns[name] = _column(vectors[position])
+        elif "POSIXlt" in vectors[position].words("class"):
+            table.columns[name] = _clock_times(vectors[position])
         elif not request.everything:
             raise nested(name)
     if others := len(frames) - 1:
@@ -134,6 +144,18 @@ def _column(vector: _Object) -> RawColumn:
     labels = dict(zip(map(as_cell, codes.values()), codes.words("names"), strict=False)) if codes else {}
     labels.pop("", None)
     return replace(from_cells(values), labels=labels, title=next(map(str, vector.words("label")), None))
+
+
+def _clock_times(parts: _Object) -> RawColumn:
+    """What strptime returns: a list of seconds, minutes, hours, days, months from 0 and years from 1900."""
+    rows = zip(*(part.values() for part in islice(parts.items(), 6)), strict=True)
+    times = [
+        None
+        if year is None
+        else datetime(1900 + year, month + 1, day, hour, minute) + timedelta(seconds=second)
+        for second, minute, hour, day, month, year in rows
+    ]
+    return from_cells(times)
 
 
 def _finite(number: float | None) -> bool:

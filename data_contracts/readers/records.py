@@ -70,4 +70,8 @@ def _records(text: str) -> Iterator[Any]:
         except (ValueError, RecursionError) as error:
             line = text.count("\n", 0, getattr(error, "pos", match.start())) + 1
             raise UnreadableError(f"the file is truncated, or not valid JSON, at line {line}.") from None
+        # As a web service answers: the list of records, beside a few facts about it.
+        if isinstance(value, dict) and not _NEXT.search(text, position) and not text[: match.start()].strip():
+            lists = [v for v in value.values() if isinstance(v, list) and v and isinstance(v[0], dict)]
+            value = lists[0] if len(lists) == 1 else value
         yield from value if isinstance(value, list) else [value]

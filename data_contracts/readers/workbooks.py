@@ -16,7 +16,10 @@ PASSWORD = "the workbook has a password.", "Save it without one."
 _ENCRYPTED = re.escape("EncryptedPackage".encode("utf-16-le"))
 _ENCRYPTED += rb"|\x09\x08\x10\0\0\x06\x05\0.{12}(\x86\0\0\0)?\x2f\0"  # in .xls, a record after the first
 _FILLED_CELL = re.compile(rb"""[<:]c\s[^>]*?\br=["']([A-Z]{1,3})(\d{1,9})["'][^>/]*>(?!</)""")
-_ROW = re.compile(rb"""[<:]row\s[^>]*?\br=["'](\d{1,9})["'][^>/]*>\s*<(?:\w+:)?c(?![^>]*\br=)[\s>/]""")
+_UNPLACED_CELL = re.compile(rb"<(?:\w+:)?c(?:/?>|\s(?![^>]*\br=))")
+_ROW_OR_CELL = re.compile(
+    rb"""<(?:\w+:)?(row|c)(?=[\s/>])(?:[^>]*?\sr=["']([A-Z]{0,3})(\d{1,9})["'])?[^>]*?(/?)>"""
+)
 _HIDDEN_ROW = re.compile(rb"""[<:]row(?=[^>]*\shidden=["'][1t])[^>]*?\sr=["'](\d{1,9})["'][^>/]*>""")
 # A formula that a program wrote and no spreadsheet has worked out. The empty text is a result.
 _UNWORKED = re.compile(rb"""<c\s(?![^>]*\bt=["']str)[^>]*><f\b[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>""")
@@ -103,18 +106,24 @@ def _xlsx(archive: zipfile.ZipFile, parts: dict[str, zipfile.ZipInfo]) -> dict[s
 
 
 def _sheet(sheet: IO[bytes], percent: set[int]) -> Survey:
-    survey, rest = Survey(), b""
+    survey, rest, row, column = Survey(), b"", 0, 0
     styled = re.compile(rf"""[<:]c\s[^>]*?\bs=["'](?:{"|".join(map(str, percent))})["'][^>/]*>""".encode())
     while block := sheet.read(2**22):
         block = rest + block
         end = block.rfind(b">") + 1
         block, rest = block[:end], block[end:][-1000:]
-        if cells := _FILLED_CELL.findall(block):
+        if _UNPLACED_CELL.search(block):  # some writers leave out a place that is simply the next
+            for tag, letters, number, empty in _ROW_OR_CELL.findall(block):
+                if tag == b"row":
+                    row, column = int(number or row + 1), 0
+                    continue
+                column = _column_number(letters) or column + 1
+                if not empty:
+                    survey.add(int(number or row), column, 1)
+        elif cells := _FILLED_CELL.findall(block):
             letters, numbers = zip(*cells, strict=True)
             survey.add(max(map(int, set(numbers))), max(map(_column_number, set(letters))), len(cells))
-        elif rows := _ROW.findall(block):  # some writers place only the rows
-            count = len(re.findall(rb"[<:]c[\s>/]", block))
-            survey.add(max(map(int, rows)), count // len(rows), count)
+            row = survey.height
         for pattern, places, any_ in (
             (styled, survey.percent, percent),
             (_UNWORKED, survey.unworked, b"</f>" in block),

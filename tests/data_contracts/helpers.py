@@ -9,6 +9,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyreadstat
 import rdata
@@ -197,6 +198,11 @@ def _arrow(writer, table, **options):
     return buffer.getvalue()
 
 
+def _written(write_to):
+    write_to(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
 def _encoded(table, text):
     encodings = {"city": text, "age": "BYTE_STREAM_SPLIT", "grade": "DELTA_BINARY_PACKED"}
     return table.to_parquet(use_dictionary=False, column_encoding=encodings, data_page_version="2.0")
@@ -233,6 +239,9 @@ FORMS = {
         pa.ipc.new_file, for_r(t), options=pa.ipc.IpcWriteOptions(compression="lz4")
     ),
     "arrow stream": lambda t, _: _arrow(pa.ipc.new_stream, t),
+    "feather of polars": lambda t, _: _written(pl.from_pandas(for_r(t)).write_ipc),
+    "stream of polars": lambda t, _: _written(pl.from_pandas(t).write_ipc_stream),
+    "json with a schema": lambda t, _: t.to_json(orient="table"),
     "json lines": lambda t, _: t.assign(more=[{"a": 1}] * len(t)).to_json(orient="records", lines=True),
     "json indented": lambda t, _: t.to_json(orient="records", indent=2, force_ascii=False).encode("utf-16"),
     "json in cp1252": lambda t, _: t.to_json(orient="records", force_ascii=False).encode("cp1252"),
@@ -283,6 +292,11 @@ FORMS = {
     "table at B3": lambda t, _: ",,,,,\n" * 2 + "".join(f",{line}\n" for line in csv(t).splitlines()),
     "empty rows": lambda t, _: csv(t).replace("\n", "\n\n,,,,\n  \n", 9),
     "units under the header": lambda t, _: csv(t).replace("\n", "\nyears,EUR,,,\n", 1),
+    "two rows of labels": lambda t, _: csv(t).replace("\n", "\nAge?,Pay?,,,\nyears,EUR,,,\n", 1),
+    "a year in the upper header": lambda t, _: (
+        "age,2026,,,died\n,income,city,grade,\n" + csv(t, header=False)
+    ),
+    "rds of a list": lambda t, f: r_data("write_rds", {"rows": t}, f),
     "joined files": lambda t, _: csv(t[:20]) + csv(t[20:]),
     "separator ends rows": lambda t, _: csv(t).replace("\n", ",\n").replace(",\n", "\n", 1),
     "separator ends header": lambda t, _: csv(t).replace("\n", ",\n", 1),

@@ -1,6 +1,7 @@
 """One person or day is one cluster, in every spelling."""
 
 from decimal import Decimal
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,18 @@ import pytest
 from data_contracts.checks.validation import validate_site
 from data_contracts.study import load_study
 from tests.data_contracts.commands import command_fixture  # noqa: F401
-from tests.data_contracts.helpers import FORMS, csv, deliver, kept, patients, refusal, write, write_study
+from tests.data_contracts.helpers import (
+    FORMS,
+    csv,
+    deliver,
+    kept,
+    patients,
+    refusal,
+    statistical,
+    workbook,
+    write,
+    write_study,
+)
 
 STUDY = {"cluster": "id"}
 DAYS = pd.date_range("2024-01-06", periods=30, freq="5D").repeat(2)
@@ -27,6 +39,10 @@ def labels(folder, ids, form=csv, **site):
         (["ab-01", "Ab-2"], ["AB-1", "aB-002"]),
         (["7.000000", "1234567890123456789.0"], ["'7", "1234567890123456789"]),
         (["1,50", "2,25"], [1.5, 2.25]),
+        (["1.2345678901E11", "1.23456789012E11"], [123456789010, 123456789012]),
+        ([f"{{{UUID(int=3**n)}}}".upper() for n in (70, 80)], [UUID(int=3**n).hex for n in (70, 80)]),
+        (["Sat Jan 06 10:30:00 CET 2024", "6-JAN-24 1.30.00 PM"], ["20240106T093000Z", "2024-01-06 13:30"]),
+        (["6-Mär-24", "1er août 2024"], ["6 de marzo de 2024", "August 1st, 2024"]),
         (["1e+05", "1,234,567"], [100000, 1234567]),
         (["2024-01-06T10:30:00Z", "2024-01-06 12:30:00+01:00"], ["1/6/2024 10:30 AM", "06JAN2024:11:30:00"]),
     ],
@@ -49,6 +65,14 @@ def test_long_numbers_keep_their_digits_in_parquet(tmp_path):
         "%d.%m.%y",
         "%d-%b-%Y",
         "%b %d, %Y",
+        "%A, %B %d, %Y",
+        "%b-%d-%Y",
+        "%Y年%m月%d日",
+        "%Y. %m. %d.",
+        "%Y-%m-%d UTC",
+        "%Y-%m-%d 00:00 GMT+1",
+        '="%Y-%m-%d"',
+        "%Y%m%d000000",
         "%Y%m%d",
         "%Y/%m/%d 00:00",
         "%Y-%m-%dT00:00+02:00",
@@ -82,7 +106,14 @@ def test_another_sites_rows_in_a_pooled_file_settle_the_order(tmp_path):
 
 @pytest.mark.parametrize(
     "ids",
-    [["1.23456E+11"], ["1,2E+11"], [1.2345678901234567e17], [str(10**17 + 1000 * n) for n in range(1, 7)]],
+    [
+        ["1.23456E+11"],
+        ["1,2E+11"],
+        ["1.23457e+11"],
+        ["1.23457E11"],
+        [1.2345678901234567e17],
+        [str(10**17 + 1000 * n) for n in range(1, 3)],
+    ],
 )
 def test_rounded_ids_are_refused(tmp_path, ids):
     table = patients().assign(id=np.resize(ids, 60))
@@ -102,3 +133,43 @@ def test_days_at_one_site_and_none_at_another_draw_a_warning(tmp_path, command, 
     write(tmp_path / "b.csv", patients(seed=2).assign(id=ids))
     sites = {name: {"role": "complete", "path": f"{name}.csv"} for name in "ab"}
     assert "share no cluster" in command("check", write_study(tmp_path, sites, **STUDY)).err
+
+
+@pytest.mark.parametrize(
+    ("writer", "code", "per_day"),
+    [
+        ("write_dta", "%tdDD/NN/CCYY", 1),
+        ("write_dta", "%tcCCYY-NN-DD", 86_400_000),
+        ("write_xport", "NLDATE20.", 1),
+    ],
+)
+def test_a_day_is_the_same_in_any_format_of_stata_and_sas(tmp_path, writer, code, per_day):
+    def form(table):
+        return statistical(writer, table, tmp_path, variable_format={"id": code})
+
+    assert labels(tmp_path, (DAYS - pd.Timestamp("1960-01-01")).days * float(per_day), form) == ISO
+
+
+def test_ids_that_single_precision_has_rounded_are_refused(tmp_path):
+    small, large = (patients().assign(id=np.arange(n, n + 60).astype("float32")) for n in (10**6, 10**8))
+    assert kept(deliver(tmp_path, small.to_parquet(), study=STUDY))["id"].nunique() == 60
+    assert "has rounded in 60 of 60 rows" in refusal(deliver(tmp_path, large.to_parquet(), study=STUDY))
+
+
+@pytest.mark.parametrize(
+    ("ids", "expected"),
+    [
+        ([*ISO[:59], "spring"], "1 label not read as one"),
+        (DAYS.strftime("%y-%m-%d"), "start with the year"),
+        (DAYS.tz_localize("Europe/Rome").tz_convert("UTC").astype(str), "If the clusters are days"),
+        (
+            [d.replace(month=d.day, day=d.month) if d.day <= 12 else f"{d:%d/%m/%Y}" for d in DAYS],
+            "swapped day and month",
+        ),
+    ],
+)
+def test_days_that_may_be_misread_draw_a_warning(tmp_path, ids, expected):
+    (warning,) = deliver(
+        tmp_path, workbook(patients().assign(id=ids)), study=STUDY, role="target"
+    ).report.warnings
+    assert expected in warning

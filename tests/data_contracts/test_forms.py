@@ -339,3 +339,19 @@ def test_every_form_gives_the_same_attributions(tmp_path, fushap):
         answers[form] = fushap("run", study, "--out", tmp_path / "out", "--json").json["attributions"]
     assert any(row["value"] for row in answers["plain"])
     assert [form for form in FORMS if answers[form] != answers["plain"]] == []
+
+
+@pytest.mark.parametrize(
+    ("label", "row", "rows"), [("Total (n=60)", 60, 60), ("", 60, 61), ("All wards", 0, 61)]
+)
+def test_a_row_of_sums_never_passes_in_silence(tmp_path, label, row, rows):
+    table = patients()[["age", "died"]]
+    lines = csv(table, index=True).splitlines()
+    lines.insert(row + 1, f"{label},{table['age'].sum():.1f},{table['died'].sum()}")
+    delivery = deliver(tmp_path, "\n".join(lines) + "\n", study={"features": ["age"]})
+    (warning,) = delivery.report.warnings
+    assert (len(kept(delivery)), "totals" in warning, f"(first: {row + 2})" in warning) == (rows, True, True)
+
+
+def test_last_rows_with_values_only_in_other_columns_are_counted(tmp_path):
+    assert "5 rows left empty" in notes(deliver(tmp_path, csv(patients().assign(ward=1)) + ",,,,,2\n" * 5))

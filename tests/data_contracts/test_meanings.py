@@ -1,8 +1,11 @@
 """Sites whose codes mean different things."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from data_contracts.checks.across_sites import compare_sites
+from data_contracts.study import load_study
 from tests.data_contracts.commands import command_fixture  # noqa: F401
 from tests.data_contracts.helpers import deliver, patients, statistical, with_cell, write, write_study
 
@@ -85,3 +88,23 @@ def test_a_code_that_is_labelled_unknown_draws_a_warning(tmp_path, code, label, 
 def test_fractions_among_percentages_draw_a_warning_in_any_format(tmp_path):
     table = with_cell(patients(), [3, 4], "age", [0.59, 0.62])
     assert "2 of 60 rows (first: 5, 6)" in deliver(tmp_path, table).report.warnings[0]
+
+
+@pytest.mark.parametrize("swapped", [None, "male", "died", "rare"])
+def test_swapped_codes_draw_a_warning_without_labels(tmp_path, swapped):
+    rng, tables = np.random.default_rng(0), {}
+    for site, share in {"a": 0.5, "b": 0.4, "c": 0.7}.items():
+        male, age = rng.random(600) < share, rng.normal(60, 10, 600)
+        columns = {
+            "male": male,
+            "age": age,
+            "height": rng.normal(165 + 12 * male, 7),
+            "rare": rng.random(600) < 0.1,
+        }
+        tables[site] = pd.DataFrame(columns | {"died": age + rng.normal(0, 15, 600) > 65}).astype(float)
+    if swapped:
+        tables["a"][swapped] = 1 - tables["a"][swapped]
+    sites = {site: {"role": "complete", "path": f"{site}.csv"} for site in tables}
+    study = load_study(write_study(tmp_path, sites, features=["male", "age", "height", "rare"]))
+    found = [warning.partition(" may be swapped")[0] for warning in compare_sites(study, tables)]
+    assert found == [f"a: the two codes of '{swapped}'"] * bool(swapped)

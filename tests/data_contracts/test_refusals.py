@@ -69,6 +69,9 @@ def with_line(number, line):
         (csv(patients().assign(AGE=1)), "pick one with `rename: {age: age}`"),
         ("".join(LINES).encode() + bytes(4096), "zero bytes"),
         ("".join(LINES).encode("utf-16")[:-1], "not utf-16 text throughout"),
+        ("".join(f'"{line.strip()}"\n' for line in LINES), "stand together in one cell"),
+        (workbook(pd.DataFrame({LINES[0]: LINES[1:]})), "stand together in one cell"),
+        ('{"age": "\\ud83d", "died": 1}\n' * 2, "'age' is not a number"),
         (b"%PDF-1.7", "a PDF document"),
         (patients().to_json(), "JSON, but not a list of records"),
         (patients().to_json(orient="records", lines=True)[:-9], "not valid JSON, at line 60"),
@@ -118,10 +121,10 @@ def test_stray_quotes_do_not_swallow_the_rows_between_them(tmp_path):
     assert "a quote opens in row 10" in refusal(deliver(tmp_path, "".join(lines)))
 
 
-@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("separator", ",;\t ")
 @pytest.mark.parametrize(("rows", "cells"), [([8, 9], '"'), ([8, 30], '"'), ([8, 12], ['"big', 'small"'])])
 def test_quotes_that_pair_up_do_not_swallow_rows_either(tmp_path, separator, rows, cells):
-    table = with_cell(patients().assign(comment="fine"), rows, "comment", cells)
+    table = with_cell(patients().assign(city="Zürich", comment="fine"), rows, "comment", cells)
     assert "a quote in row 10" in refusal(deliver(tmp_path, csv(table, sep=separator, quoting=3)))
 
 
@@ -130,7 +133,7 @@ def test_a_comment_of_several_lines_with_commas_is_one_cell(tmp_path):
     assert len(kept(deliver(tmp_path, table))) == 60
 
 
-@pytest.mark.parametrize("form", ["plain", "excel", "json lines", "rds as text", "feather", "parquet"])
+@pytest.mark.parametrize("form", ["plain", "utf-16", "json lines", "rds as text", "arrow stream", *BINARY])
 def test_random_bytes_after_a_formats_start_give_a_table_or_a_refusal(tmp_path, form):
     content, rng = FORMS[form](patients(), tmp_path), np.random.default_rng(0)
     content = content.encode() if isinstance(content, str) else content
@@ -220,3 +223,8 @@ def test_the_docs_state_the_limits():
         f"{limits.STUDY_DEPTH} levels",
     )
     assert [text for text in (*(f"{count:,}" for count in counts), *sizes) if text not in page] == []
+
+
+def test_a_date_past_the_year_9999_is_no_damage(tmp_path):
+    pq.write_table(pa.table({"city": pa.array([2**31 - 1], pa.date32())}), tmp_path / "turin.csv")
+    assert "outside the years 1 to 9999" in refusal(deliver(tmp_path))

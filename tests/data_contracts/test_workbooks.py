@@ -165,3 +165,31 @@ def test_short_cells_of_xlsb_follow_one_another():
 def test_a_cut_part_of_xlsb_is_damage(tmp_path, cut):
     content = repacked(xlsb(cells_of(patients())), lambda n, part: (n, part[:9] if n.endswith(cut) else part))
     assert "truncated or damaged" in refusal(deliver(tmp_path, content))
+
+
+def test_a_far_cell_that_does_not_state_its_place_is_refused(tmp_path):
+    def with_row(cells):
+        row = b'<row r="1048576">' + cells + b"</row></sheetData>"
+        return repacked(workbook(patients()), lambda name, part: (name, part.replace(b"</sheetData>", row)))
+
+    assert "rows and 90 columns" in refusal(deliver(tmp_path, with_row(b"<c/>" * 89 + b"<c><v>1</v></c>")))
+    assert len(kept(deliver(tmp_path, with_row(b'<c r="CZ1048576" s="0"></c>')))) == 60
+
+
+def test_hidden_rows_are_read_with_a_warning(tmp_path):
+    in_xlsx = edited(patients(3), lambda sheet: setattr(sheet.row_dimensions[3], "hidden", True))
+    row = ods_row(ods_cell(50) + ods_cell(0))
+    in_ods = ods([ODS_HEADER, row, row.replace(">", ' table:visibility="filter">', 1), row])
+    for content in (in_xlsx, in_ods):
+        delivery = deliver(tmp_path, content, study={"features": ["age"]})
+        assert (len(kept(delivery)), "hidden (first: 3)" in delivery.report.warnings[0]) == (3, True)
+
+
+def test_a_formula_without_its_result_is_no_gap(tmp_path):
+    content = edited(patients(), lambda sheet: sheet.__setitem__("A5", "=A4+1"))
+    assert "'age' has a formula without its result in 1 row (first: 5)" in refusal(deliver(tmp_path, content))
+
+
+def test_equal_percentages_that_ods_stores_once_all_count(tmp_path):
+    rows = [ODS_HEADER, ods_cell(50) + ods_cell(0), ods_row(ods_cell(0.5, "percentage") + ods_cell(1), 3)]
+    assert "3 of 4 rows" in deliver(tmp_path, ods(rows), study={"features": ["age"]}).report.warnings[0]
