@@ -133,6 +133,7 @@ class Result(SageResult):
         filled: by site (row) and feature (column), the share of the values that were filled.
         follow_up: for a time to event, by labelled site, what had become of its rows at the horizon:
             events, competing, censored, at_risk. A count that a summary withholds is missing.
+        with_weights: the sites whose rows have sampling weights.
         summaries: the sites that sent a summary in place of their rows.
         relative_gain: the share that the model removes of the loss of giving every row its average
             prediction. None if the gain may be zero, the loss is the user's own, or the method pools rows.
@@ -153,6 +154,7 @@ class Result(SageResult):
     filled: pd.DataFrame = field(default_factory=pd.DataFrame)
     align_on: dict[str, tuple[str, ...]] = field(default_factory=dict)
     follow_up: pd.DataFrame | None = None
+    with_weights: tuple[str, ...] = ()
     summaries: tuple[str, ...] = ()
     relative_gain: RelativeGain | None = None
     performance: pd.DataFrame = field(default_factory=pd.DataFrame)

@@ -99,8 +99,8 @@ def _weighting(result: Result, weighting: str, *, has_target: bool) -> Iterator[
         )
     if others := int(candidates.sum()) - len(weighted):
         yield (
-            f"The rows of {_sites(others, 'other ' * bool(weighted))} were taken as they were, which assumes "
-            f"that they come from the same population as {like}."
+            f"The rows of {_sites(others, 'other ' * bool(weighted))} were not balanced, which assumes "
+            f"that they stand for the same population as {like}."
         )
 
 

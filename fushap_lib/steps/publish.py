@@ -103,6 +103,7 @@ def publish(
         performance=measures[~measures["measure"].isin(UNPUBLISHED)].set_index("measure")[_ENDS],
         calibration_curve=_curve(measures, preliminary.classes),
         filled=_filled(method, sites),
+        with_weights=tuple(site.name for site in sites if site.total_weight),
         follow_up=None if options.horizon is None else _follow_up(sites),
         summaries=tuple(options.summaries),
     )

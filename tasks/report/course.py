@@ -16,6 +16,9 @@ class Course:
         sources: all the sites whose rows did.
         weighted: those whose rows were weighted or, in a `population`, to which the complete rows were.
         tested: the partial sites that were compared with the complete rows.
+        with_weights: the sites with sampling weights, among those that were used or tested.
+        pooled_by_weight: whether the population is several sites, and some of them have such weights.
+        censored: whether a site that was used or tested had a censored row, or withheld their count.
         blocks_filled: whether a site of the `population` lacks a block.
         combined: whether the answer is anything but the complete rows' plain mean.
     """
@@ -27,6 +30,9 @@ class Course:
     sources: list[str]
     weighted: list[str]
     tested: list[str]
+    with_weights: list[str]
+    pooled_by_weight: bool
+    censored: bool
     blocks_filled: bool
     gaps_filled: bool
     combined: bool
@@ -43,6 +49,9 @@ def course_of(result: Result, options: Options) -> Course:
         sources = [site for site in sources if site in result.population]
     partial_used = [site for site in partial if site in sources]
     weighted = balanced_sites(result) if options.population else weighted_sites(result)
+    tested = list(sites.index[sites["p_value"].notna()])
+    consulted = {*sources, *tested}
+    lost = [] if result.follow_up is None else result.follow_up["censored"].ne(0).fillna(True).items()
     return Course(
         complete=complete,
         partial=partial,
@@ -50,7 +59,11 @@ def course_of(result: Result, options: Options) -> Course:
         partial_used=partial_used,
         sources=sources,
         weighted=weighted,
-        tested=list(sites.index[sites["p_value"].notna()]),
+        tested=tested,
+        with_weights=[site for site in result.with_weights if site in consulted],
+        pooled_by_weight=len(result.population) > 1
+        and not {*result.population}.isdisjoint(result.with_weights),
+        censored=any(some for site, some in lost if site in consulted),
         blocks_filled=blocks_filled,
         # A share of 1 is a missing block.
         gaps_filled=bool(((result.filled > 0) & (result.filled < 1)).any(axis=None)),

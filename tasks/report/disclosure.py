@@ -1,8 +1,23 @@
 """The rule for small counts in what is published."""
 
+import pandas as pd
+
 from data_contracts.report import Note, SiteReport
 
 SMALLEST_COUNT = 11
+
+
+def shown_counts(counts: pd.Series, rows: int) -> pd.Series:
+    """Counts that add up to `rows`, without the small ones and as many others as would give those away."""
+    shown = counts.astype("Int64")
+    if rows < SMALLEST_COUNT:
+        return shown.mask(shown.notna())
+    for name, count in shown.dropna().sort_values(kind="stable").items():
+        hidden = shown.isna().sum()
+        exposed = hidden == 1 or (hidden and rows - shown.sum() < SMALLEST_COUNT)
+        if count and (count < SMALLEST_COUNT or exposed):
+            shown[name] = pd.NA
+    return shown
 
 
 def discreet(note: Note, report: SiteReport) -> str:

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from data_contracts.words import counted
 from fushap_lib import display
 from fushap_lib.methods.base import estimator
-from fushap_lib.options import Options
+from fushap_lib.options import Options, TimeToEvent
 from fushap_lib.result import Result, Scoring
 from fushap_lib.schema import Schema
 from tasks.report import settings
 from tasks.report.course import Course, course_of
+from tasks.report.tables import shown_follow_up
 from tasks.store.manifest import Manifest
 
 _SAGE = (
@@ -43,7 +44,10 @@ def paragraph(result: Result, manifest: Manifest) -> Methods:
     sentences = [
         _estimand(result, manifest),
         *_data(result, options, course),
+        *_summaries(result),
         *_left_out(result, options, manifest),
+        *_sampling_weights(result, options, course),
+        *_follow_up(result, settings.timed(manifest), course),
         *_gaps(course),
         _scoring(result.scoring, options),
         *_refits(options),
@@ -89,6 +93,15 @@ def _data(result: Result, options: Options, course: Course) -> Iterator[str]:
         yield "The estimates describe the population of the complete rows."
 
 
+def _summaries(result: Result) -> Iterator[str]:
+    if result.summaries:
+        yield (
+            f"In place of rows, {counted(len(result.summaries), 'partial site')} sent a summary: the "
+            "coefficients of a regression of the outcome on the recorded features, fitted at the site, and "
+            "their covariance."
+        )
+
+
 def _left_out(result: Result, options: Options, manifest: Manifest) -> Iterator[str]:
     if dropped := int(result.sites["dropped_rows"].sum()):
         cause = "with a missing value in a column that the site records"
@@ -96,8 +109,45 @@ def _left_out(result: Result, options: Options, manifest: Manifest) -> Iterator[
             cluster = ", the cluster" * bool(manifest.study.get("cluster"))
             cause = f"that lacked the outcome{cluster} or all features"
         yield f"We dropped a further {counted(dropped, 'row')} {cause}."
+    reports = (report for site, report in manifest.contracts.items() if site not in manifest.excluded)
+    if weightless := sum(report.get("weightless_rows", 0) for report in reports):
+        yield f"We dropped a further {counted(weightless, 'row')} of weight zero."
     if manifest.excluded:
         yield f"We excluded a further {counted(len(manifest.excluded), 'site')} whose data failed validation."
+
+
+def _sampling_weights(result: Result, options: Options, course: Course) -> Iterator[str]:
+    if not course.with_weights:
+        return
+    text = f"Rows counted by their sampling weights ({options.weight}) in the estimates and their intervals"
+    if plain := {*course.sources, *course.tested} - {*course.with_weights}:
+        text += f", except at {counted(len(plain), 'site')} that had none"
+    yield f"{text}."
+    if course.pooled_by_weight:
+        yield "Each site’s share of the population followed the sum of its weights."
+
+
+def _follow_up(result: Result, timed: TimeToEvent | None, course: Course) -> Iterator[str]:
+    if timed is None or result.follow_up is None:
+        return
+    yield f"The outcome was a time to event, read at the horizon {timed.time} = {timed.horizon:,g}."
+    competed = result.follow_up["competing"].ne(0).fillna(True).any() and timed.competing
+    # Beside the table by site, a total would give a withheld count away.
+    if shown_follow_up(result).notna().all(axis=None):
+        total = result.follow_up.sum()
+        others = f", {total['competing']:,} a competing event" if competed else ""
+        yield (
+            f"By then, of the {total.sum():,} rows with follow-up, {total['events']:,} had had the "
+            f"event{others}, and {total['censored']:,} had been censored."
+        )
+    if competed:
+        yield "Competing events ruled the outcome out, so the risk is its cumulative incidence."
+    if course.censored:
+        yield (
+            "We allowed for censoring by augmented inverse-probability-of-censoring weights, from "
+            "proportional-hazards models of censoring and of events that were fitted within each site. This "
+            "assumes that, given the features that a site records, censoring says nothing of the event."
+        )
 
 
 def _gaps(course: Course) -> Iterator[str]:

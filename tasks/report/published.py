@@ -38,6 +38,7 @@ def report_page(result: Result, manifest: Manifest, charts: dict[str, Chart], pr
     labels, options = labels_of(manifest, result), settings.options(manifest)
     sites, result = tables.site_table(result, manifest), labelled(result, labels)
     features = _features(result)
+    follow_up = tables.shown_follow_up(result)
     moves = findings.moves(result)
     compared = result.leave_one_out.loc[list(moves)[:_SITES_COMPARED]]
     return pages.render(
@@ -61,6 +62,10 @@ def report_page(result: Result, manifest: Manifest, charts: dict[str, Chart], pr
         withheld=[site for site in result.population if result.sites["rows"][site] < SMALLEST_COUNT],
         findings=findings.findings(result),
         sites=[{**row, "reason": _news(row)} for row in display.records(sites, "site")],
+        timed=settings.timed(manifest),
+        follow_up=display.records(follow_up, "site"),
+        counts_withheld=follow_up.isna().any(axis=None),
+        smallest_count=SMALLEST_COUNT,
         map_is_merged=charts["missing_blocks"].panels != [charts["missing_blocks"].whole],
         blocks=_blocks(result),
         moves=moves,

@@ -2,15 +2,20 @@
 
 from dataclasses import fields
 
-from fushap_lib.options import Options
+from fushap_lib.options import Options, TimeToEvent
 from tasks.store.manifest import Manifest
 
 
 def outcome(manifest: Manifest) -> str:
+    if event := timed(manifest):
+        return f"{event.event} by time {event.horizon:,g}"
     declared = manifest.study["outcome"]
-    if isinstance(declared, dict) and "horizon" in declared:
-        return f"{declared['event']} by time {declared['horizon']:,g}"
     return str(declared["name"] if isinstance(declared, dict) else declared)
+
+
+def timed(manifest: Manifest) -> TimeToEvent | None:
+    declared = manifest.study["outcome"]
+    return TimeToEvent(**declared) if isinstance(declared, dict) and "horizon" in declared else None
 
 
 def options(manifest: Manifest) -> Options:
@@ -40,6 +45,7 @@ def in_force(manifest: Manifest) -> dict[str, object]:
         else chosen.population,
         "trained_on": ", ".join(chosen.trained_on) or None,
         "gaps": chosen.gaps if chosen.gaps != "drop" else None,
+        "weight": chosen.weight,
         "cluster": manifest.study.get("cluster"),
     }
     return {

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fushap_lib.result import Result
-from tasks.report.disclosure import SMALLEST_COUNT
+from tasks.report.disclosure import SMALLEST_COUNT, shown_counts
 from tasks.store.manifest import Manifest
 
 # Where a spreadsheet would begin a formula. Some locales split a line at semicolons, whatever the quotes.
@@ -40,6 +40,8 @@ def write_tables(directory: Path, result: Result, sites: pd.DataFrame) -> None:
         by_site = shown_by_site(result).reset_index()
         lacks = [feature in result.missing[site] for site, feature in result.by_site.index]
         tables["by_site"] = by_site.assign(recorded=~np.array(lacks))
+    if result.follow_up is not None:
+        tables["follow_up"] = shown_follow_up(result).reset_index()
     if result.filled.any(axis=None):
         tables["filled"] = _long(_shown_shares(result), ["site", "feature", "share"])
     for name, table in tables.items():
@@ -64,6 +66,14 @@ def shown_by_site(result: Result) -> pd.DataFrame:
     """Without the values of a site so small that they are nearly a row's."""
     rows = result.sites["rows"][result.by_site.index.get_level_values("site")].to_numpy()
     return result.by_site.mul(np.where(rows >= SMALLEST_COUNT, 1, np.nan), axis=0)
+
+
+def shown_follow_up(result: Result) -> pd.DataFrame:
+    """Empty unless the outcome is a time to event."""
+    if result.follow_up is None:
+        return pd.DataFrame()
+    rows = result.sites["rows"]
+    return result.follow_up.apply(lambda counts: shown_counts(counts, rows[counts.name]), axis=1)
 
 
 def _shown_shares(result: Result) -> pd.DataFrame:

@@ -7,15 +7,17 @@ from functools import cache
 import numpy as np
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
+from fushap_lib import estimate
 from fushap_lib.registry import METHODS
 from fushap_lib.result import Result
 from tasks.report.figures import Chart
 from tasks.report.published import report_page
-from tests.fushap_lib.consortia import NAMES, consortium, run
+from tests.fushap_lib.consortia import NAMES, consortium
 from tests.tasks.report.reading import words_of
 from tests.tasks.report.samples import make_manifest
 
 UNWEIGHTED = {"complete": [], "north": [], "south": []}
+TIMED = {"time": "days", "event": "died", "horizon": 30}
 
 # By name: what is done to the usual sites, and the options.
 KINDS = {
@@ -40,6 +42,12 @@ KINDS = {
     "cluster": (("clusters",), {"cluster": "ward"}),
     "groups": ((), {"groups": {"pair": ["a", "b"]}}),
     "classifier": (("classes",), {}),
+    "sampling weights": (("weights",), {"weight": "w"}),
+    "sampling weights, one site": (("weights", "no target", "no partial"), {"weight": "w"}),
+    "sampling weights, population": (("weights", "no target"), {"weight": "w", "population": "all"}),
+    "censored": (("classes", "times", "lost"), {"outcome": TIMED}),
+    "nobody censored": (("classes", "times"), {"outcome": TIMED}),
+    "competing": (("classes", "times", "lost", "competing"), {"outcome": TIMED | {"competing": [2]}}),
     "absolute error": (("no partial",), {"loss": "absolute_error"}),
     "useless model": (("no target", "no partial", "noise"), {}),
     **{method: ((), {"method": method}) for method in METHODS if method != "orthogonal"},
@@ -62,11 +70,24 @@ class Page:
         return " ".join(map(self.section, re.findall(r'<section id="(.*?)">', self.html)))
 
 
+def _follow_up(event, changes, rng):
+    """Every sixth row is censored, and twelve others have a competing event, if the kind has those."""
+    lost = (np.arange(len(event)) % 6 == 0) & ("lost" in changes)
+    free = ~lost & ~event
+    competing = free & (free.cumsum() <= 12) & ("competing" in changes)
+    days = np.where(lost | competing | event, rng.uniform(1, 29, len(event)), 40)
+    return {"days": days, "died": np.select([lost, competing, event], [0, 2, 1], 0)}
+
+
 def _changed(table, changes, rng):
     if "clusters" in changes:
         table = table.assign(ward=rng.integers(40, size=len(table)))
     if "y" not in table:
         return table
+    if "weights" in changes:
+        table = table.assign(w=rng.uniform(1, 3, len(table)))
+    if "times" in changes:
+        table = table.assign(**_follow_up(table["y"] > 0, changes, rng))
     if "gaps" in changes:
         table = table.assign(b=table["b"].mask(rng.random(len(table)) < 0.1))
     if "noise" in changes:
@@ -94,7 +115,7 @@ def page_of(kind):
     sites = _sites(changes)
     rows = sites["complete"].dropna()
     model = (LogisticRegression if "classes" in changes else LinearRegression)().fit(rows[NAMES], rows["y"])
-    result = run(sites, model, **options)
+    result = estimate(model, **sites, **{"outcome": "y"} | options)
     study = {name: value for name, value in options.items() if name != "align_on"}
     names = ("attributions", "fusion", "missing_blocks", "by_site", "calibration")
     blank = Chart("<svg></svg>", ["<svg></svg>"], ["<svg></svg>"])

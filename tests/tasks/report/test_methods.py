@@ -43,6 +43,13 @@ def test_the_paragraph_gives_the_sizes_and_the_default_settings():
         assert fact in text
 
 
+def test_rows_of_weight_zero_are_counted():
+    result = make_result(with_weights=("leeds",))
+    manifest = make_manifest(result, study={"weight": "w"})
+    manifest.contracts["leeds"]["weightless_rows"] = 12
+    assert "We dropped a further 12 rows of weight zero." in paragraph(result, manifest).text
+
+
 def test_the_paragraph_follows_the_settings_of_the_study():
     result = make_result(
         method="paper", scoring=Scoring("coalitions", "squared_error", "conditional", 30, 30)

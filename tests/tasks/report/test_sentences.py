@@ -8,7 +8,12 @@ from tests.tasks.report.kinds import KINDS, page_of
 
 POOLING = {"impute_mean", "impute_mice", "per_site", "complete_case", "impute_mean, one site"}
 BASELINE = POOLING | {"single_site", "weighted", "weighted, no target"}
-POPULATION = {"population", "population, no weights", "population of the complete site"}
+BALANCED = {"population", "sampling weights, population"}
+FILLED = BALANCED | {"population, no weights"}
+POPULATION = {"population of the complete site"} | FILLED
+SAMPLED = {kind for kind, (_, options) in KINDS.items() if "weight" in options}
+TIMED = {"censored", "nobody censored", "competing"}
+CENSORED = TIMED - {"nobody censored"}
 NO_TARGET = {kind for kind, (changes, _) in KINDS.items() if "no target" in changes}
 NO_PARTIAL = {kind for kind, (changes, _) in KINDS.items() if "no partial" in changes}
 SCREENED_OUT = {"every site left out", "every site left out, no target"}
@@ -20,17 +25,18 @@ FUSED = FUSING - NO_PARTIAL - SCREENED_OUT - {"sites too small"}
 SCREENED = (FUSED | SCREENED_OUT) - {"screen off"}
 PLAIN_MEAN = {
     *("one site", "useless model", "every site left out, no target", "population of the complete site"),
+    "sampling weights, one site",
     *("single_site", "weighted, no target", "paper, no weights or partial site", "impute_mean, one site"),
 }
 WEIGHTED = (FUSING | {"weighted"}) - PLAIN_MEAN - {"no weights", "no weights, no target"}
 NO_GAIN = {"useless model", "screen off"}
 
 METHODS = {
-    r"(?<!without )weight(ed|ing)(?!”)": WEIGHTED | {"population"},
-    "entropy balancing": (WEIGHTED | {"population"}) - {"paper", "weighted"},
+    r"(?<!without )weight(ed|ing)(?!”)": WEIGHTED | BALANCED,
+    "entropy balancing": (WEIGHTED | BALANCED) - {"paper", "weighted"},
     "density ratio": {"paper", "weighted"},
     "resemble the target": WEIGHTED - NO_TARGET - {"weighted"},
-    "taken as they were": {
+    "were not balanced": {
         "no weights",
         "no weights, no target",
         "some weights",
@@ -42,20 +48,26 @@ METHODS = {
     "model of the rows’ Shapley values": {"absolute error"},
     r"We used .*FUSHAP \[2\]": FUSING - PLAIN_MEAN,
     "entered through cross-fitted control variates": FUSED,
-    "gave control variates for the correction": {"population", "population, no weights"},
+    "gave control variates for the correction": FILLED,
     "We screened 2 partial sites": SCREENED,
     "We included none of 2": SCREENED_OUT,
     "not screened": {"screen off"},
     "left out 2 partial sites that had too few": {"sites too small"},
     "The estimate was the mean over": PLAIN_MEAN - BASELINE,
-    "missing block was drawn": {"population", "population, no weights"},
+    "missing block was drawn": FILLED,
     "blocks were (filled|imputed)": {"impute_mean", "impute_mice", "per_site"},
     "Scattered missing values": {"gaps used"},
     "We dropped": {"gaps dropped"},
     "refit": {"trained on"},
     "clustered by ward": {"cluster"},
     "2 features and 1 group of features": {"groups"},
-    "expected log loss": {"classifier"},
+    "expected log loss": TIMED | {"classifier"},
+    r"sampling weights \(w\)": SAMPLED,
+    "except at 1 site that had none": {"sampling weights"},
+    "sum of its weights": {"sampling weights, population"},
+    "horizon days = 30": TIMED,
+    "allowed for censoring": CENSORED,
+    "[Cc]ompeting": {"competing"},
     "Fieller": ALL - NO_GAIN,
     "comparison method": BASELINE,
 }
@@ -64,12 +76,15 @@ PAGE = {
         "The model removes": ALL - NO_GAIN - POOLING,
         "accounts for": ALL - NO_GAIN,
         "may be no better": NO_GAIN,
+        "sampling weights": SAMPLED,
+        "died by time 30": TIMED,
     },
     "performance": {
         "weighted to resemble": WEIGHTED - NO_TARGET,
-        "missing blocks filled": {"population", "population, no weights"},
+        "missing blocks filled": FILLED,
         "refits": {"trained on"},
-        "AUC": {"classifier"},
+        "AUC": TIMED | {"classifier"},
+        "censoring": CENSORED,
     },
     "attributions": {"No shares": NO_GAIN},
     "fusion": {
@@ -80,8 +95,9 @@ PAGE = {
     },
     "blocks": {"A target has": ALL - NO_TARGET, "A partial site has": ALL - NO_PARTIAL},
     "sites": {
-        "weight(ed|ing)": WEIGHTED | {"population"},
-        "Effective rows": WEIGHTED,
+        "weight(ed|ing)": WEIGHTED | BALANCED,
+        "Effective rows": WEIGHTED | SAMPLED,
+        "sampling weights": SAMPLED,
         "from the target’s": ALL - NO_TARGET,
         "are screened": SCREENED,
         "screen was switched off": {"screen off"},
@@ -104,7 +120,7 @@ def test_a_page_names_the_steps_that_happened_and_no_others(kind):
 def test_the_numbers_bear_out_what_is_said_of_weights_and_fusion(kind):
     result = page_of(kind).result
     used = result.sites[result.sites["included"]]
-    assert (used["effective_rows"] < used["rows"] - 1e-6).any() == (kind in WEIGHTED)
+    assert (used["effective_rows"] < used["rows"] - 1e-6).any() == (kind in WEIGHTED | SAMPLED)
     moved = (result.table["value"] - result.single_site["value"]).abs().max() > 1e-9
     assert moved == (kind not in PLAIN_MEAN)
 
@@ -114,6 +130,8 @@ def test_a_page_has_every_value_and_reference_and_no_gap(kind):
     page = page_of(kind)
     assert not re.search(r"\b(nan|None|inf)\b(?!: the data)", page.html)
     assert all(f'<data value="{value!r}">' in page.html for value in page.result.table["value"])
+    assert ('id="follow-up"' in page.html) == (kind in TIMED)
+    assert "summary" not in page.text
     assert not re.search("Used Included|Left out.{,60}Left out:", page.section("sites"))
     references = re.search(r'class="manuscript">.*?</ol>', page.html, re.DOTALL)[0].count("<li>")
     assert set(re.findall(r"\[(\d)\]", page.section("methods"))) == set("123"[:references])
