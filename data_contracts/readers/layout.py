@@ -79,8 +79,8 @@ def find_header(rows: Sequence[Sequence[Cell]], request: Request) -> Header | No
 
 def check_split(cells: Iterable[Cell], request: Request) -> None:
     """A CSV file that was opened with another separator, and saved again, has each row in one cell."""
-    for cell in cells:
-        if len(request.spellings.intersection(map(fold, re.split('[,;\t"]', str(cell))))) > 1:
+    for cell in map(str, cells):
+        if len(request.spellings.intersection(map(fold, re.split('[,;\t"]', cell)))) > 1 and "{" not in cell:
             raise UnreadableError(
                 "the names of the columns stand together in one cell, as if each row were one column.",
                 "Split it, as with a spreadsheet's Text to Columns, or correct the site's `separator`.",
