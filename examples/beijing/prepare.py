@@ -1,7 +1,5 @@
 """Cut Beijing's twelve stations into the paper's consortium, train a model, and write the study."""
 
-import argparse
-import os
 import shutil
 from pathlib import Path
 
@@ -10,6 +8,7 @@ import pandas as pd
 from sklearn.ensemble import GradientBoostingRegressor
 
 from data_contracts.study import load_study
+from examples.arguments import parse
 
 STUDY = Path(__file__).with_name("study.yaml")
 COMPLETE_DAYS = 300
@@ -45,24 +44,10 @@ def prepare(files: dict[str, Path], out: Path) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("out", type=Path, help="where to write the sites' files, the model and the study")
-    parser.add_argument(
-        "--data",
-        type=Path,
-        default=os.environ.get("FUSHAP_DATA"),
-        help="the folder that holds beijing/PRSA_Data_*.csv (default: FUSHAP_DATA)",
-    )
-    arguments = parser.parse_args(argv)
-    if arguments.data is None:
-        parser.error("give the data folder with --data, or set FUSHAP_DATA")
-    folder = arguments.data / "beijing"
-    files = {name: folder / f"PRSA_Data_{name}_20130301-20170228.csv" for name in load_study(STUDY).sites}
-    if absent := [file.name for file in files.values() if not file.is_file()]:
-        parser.error(f"{folder} lacks {absent[0]}. Get the twelve files from https://doi.org/10.24432/C5RK5G")
-    if arguments.out.resolve() == STUDY.parent.resolve():
-        parser.error("choose an output folder other than the example's own")
-    prepare(files, arguments.out)
+    stations = list(load_study(STUDY).sites)
+    names = [f"beijing/PRSA_Data_{station}_20130301-20170228.csv" for station in stations]
+    files, out = parse(__doc__, argv, names, "https://doi.org/10.24432/C5RK5G")
+    prepare(dict(zip(stations, files, strict=True)), out)
 
 
 if __name__ == "__main__":

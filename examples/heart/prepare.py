@@ -1,7 +1,5 @@
 """Copy the four hospitals' published files, train a model on Cleveland's, and write the study file."""
 
-import argparse
-import os
 import shutil
 from pathlib import Path
 
@@ -13,15 +11,16 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from data_contracts.checks.validation import validate_site
 from data_contracts.study import load_study
+from examples.arguments import parse
 
 STUDY = Path(__file__).with_name("study.yaml")
-FILES = [f"processed.{name}.data" for name in ("cleveland", "hungarian", "switzerland", "va")]
+FILES = [f"heart/processed.{name}.data" for name in ("cleveland", "hungarian", "switzerland", "va")]
 
 
-def prepare(published: Path, out: Path) -> None:
+def prepare(published: list[Path], out: Path) -> None:
     (out / "data").mkdir(parents=True, exist_ok=True)
-    for name in FILES:
-        shutil.copyfile(published / name, out / "data" / name)
+    for file in published:
+        shutil.copyfile(file, out / "data" / file.name)
     study = load_study(shutil.copyfile(STUDY, out / STUDY.name))
 
     delivery = validate_site(study, "cleveland")
@@ -37,20 +36,7 @@ def prepare(published: Path, out: Path) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("out", type=Path, help="where to write the files, the model and the study")
-    parser.add_argument(
-        "--data",
-        type=Path,
-        default=os.environ.get("FUSHAP_DATA"),
-        help="the folder that holds heart/processed.*.data (default: FUSHAP_DATA)",
-    )
-    arguments = parser.parse_args(argv)
-    if arguments.data is None or not all((arguments.data / "heart" / name).is_file() for name in FILES):
-        parser.error(f"--data or FUSHAP_DATA must name a folder with these in heart/: {', '.join(FILES)}")
-    if arguments.out.resolve() == STUDY.parent.resolve():
-        parser.error("choose an output folder other than the example's own")
-    prepare(arguments.data / "heart", arguments.out)
+    prepare(*parse(__doc__, argv, FILES, "the UCI repository's Heart Disease data set"))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """Deal NACC's participants into the paper's consortium, train a model, and write the study."""
 
-import argparse
-import os
 import shutil
 from pathlib import Path
 
@@ -13,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 from data_contracts.study import Study, load_study
+from examples.arguments import parse
 
 STUDY = Path(__file__).with_name("study.yaml")
 PERSON, VISIT = "NACCID", "NACCVNUM"
@@ -65,24 +64,9 @@ def prepare(file: Path, out: Path) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("out", type=Path, help="where to write the sites' files, the model and the study")
-    parser.add_argument(
-        "--data",
-        type=Path,
-        default=os.environ.get("FUSHAP_DATA"),
-        help="the folder that holds nacc/investigator*.csv (default: FUSHAP_DATA)",
-    )
-    arguments = parser.parse_args(argv)
-    files = list(arguments.data.glob("nacc/investigator*.csv")) if arguments.data else []
-    if len(files) != 1:
-        parser.error(
-            "--data or FUSHAP_DATA must name a folder with one file nacc/investigator*.csv. "
-            "Request it at https://naccdata.org/data-request-process/"
-        )
-    if arguments.out.resolve() == STUDY.parent.resolve():
-        parser.error("choose an output folder other than the example's own")
-    prepare(files[0], arguments.out)
+    source = "https://naccdata.org/data-request-process/"
+    (file,), out = parse(__doc__, argv, ["nacc/investigator*.csv"], source)
+    prepare(file, out)
 
 
 if __name__ == "__main__":

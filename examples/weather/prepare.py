@@ -1,7 +1,5 @@
 """Train a model of tomorrow's rain on the years before 2015, and write the next two years as one file."""
 
-import argparse
-import os
 from pathlib import Path
 
 import joblib
@@ -11,7 +9,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-PUBLISHED = Path("weather/weatherAUS.csv.gz")
+from examples.arguments import parse
+
 OUTCOME = "RainTomorrow"
 FEATURES = [
     *("MinTemp", "MaxTemp", "Rainfall", "Evaporation", "Sunshine", "WindGustDir", "WindGustSpeed"),
@@ -32,18 +31,8 @@ def prepare(published: Path, out: Path) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("out", type=Path, help="where to write the pooled file and the model")
-    parser.add_argument(
-        "--data",
-        type=Path,
-        default=os.environ.get("FUSHAP_DATA"),
-        help=f"the folder that holds {PUBLISHED.as_posix()} (default: FUSHAP_DATA)",
-    )
-    arguments = parser.parse_args(argv)
-    if arguments.data is None or not (arguments.data / PUBLISHED).is_file():
-        parser.error(f"--data or FUSHAP_DATA must name a folder with {PUBLISHED.as_posix()}")
-    prepare(arguments.data / PUBLISHED, arguments.out)
+    (published,), out = parse(__doc__, argv, ["weather/weatherAUS.csv.gz"], "the R package rattle.data")
+    prepare(published, out)
 
 
 if __name__ == "__main__":

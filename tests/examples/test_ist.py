@@ -1,5 +1,7 @@
+import joblib
 import pandas as pd
 import pytest
+from scipy import stats
 
 from data_contracts.checks.validation import validate_site
 from data_contracts.study import load_study
@@ -23,9 +25,26 @@ def test_each_site_has_its_countries_rows_without_its_block(study_file, data_fol
         pd.testing.assert_frame_equal(validate_site(study, name).table, expected, check_dtype=False)
 
 
+def test_the_second_study_keeps_the_censored_patients(study_file):
+    study = load_study(study_file.with_name("six-months.yaml"))
+    assert (study.horizon, study.sites) == (180, load_study(study_file).sites)
+    for name in study.sites_with("complete", "partial"):
+        rows = validate_site(study, name).table
+        assert 21 <= round(100 * rows.eval("DIED == 0 and TD < 180").mean()) <= 32
+
+
+def test_the_second_models_mean_risk_is_kaplan_and_meiers(study_file, data_folder):
+    pooled = pd.read_csv(data_folder / "ist" / "IST.csv", encoding="latin-1", low_memory=False)
+    rows = pooled[pooled["COUNTRY"] == "UK"].dropna(subset="TD")
+    alive = stats.ecdf(stats.CensoredData.right_censored(rows["TD"], rows["DIED"] == 0)).sf.evaluate(180)
+    risks = joblib.load(study_file.with_name("six-months.joblib")).predict_proba(rows)[:, 1]
+    assert risks.mean() == pytest.approx(1 - alive, abs=0.003)
+
+
 @pytest.mark.slow
-def test_the_study_publishes(study_file, fushap):
-    summary = fushap("run", study_file, "--out", study_file.parent / "out", "--json").json
+@pytest.mark.parametrize("name", ["study.yaml", "six-months.yaml"])
+def test_the_study_publishes(study_file, fushap, tmp_path, name):
+    summary = fushap("run", study_file.with_name(name), "--out", tmp_path, "--json").json
     ranks = {row["feature"]: row["rank"] for row in summary["attributions"]}
     assert (summary["status"], len(ranks)) == ("published", 10)
     assert ranks["RCONSC"] <= 2  # the level of consciousness is the classic predictor of early death

@@ -1,0 +1,26 @@
+# What does a model of diabetes rely on, among the adults of the United States in 2009 to 2012?
+name: nhanes
+outcome: {name: Diabetes, values: ["No", "Yes"]}
+model: {path: model.joblib, trusted: true}  # prepare.py trains it
+trained_on: [2011-12]
+weight: WTMEC2YR  # how many people each examined person stands for; zero for those who were not examined
+cluster: PSU      # the sampling unit, which prepare.py numbers across strata
+population: all   # each survey counts by the sum of its weights
+gaps: use
+where: {Age: ">= 20"}
+
+features:
+  Age: {min: 20, max: 80}
+  Gender: {values: [female, male]}
+  Race1: {values: [Black, Hispanic, Mexican, White, Other]}
+  Poverty: {min: 0, max: 5}          # family income over the poverty line
+  BMI: {min: 10, max: 100}
+  BPSysAve: {min: 60, max: 260}      # systolic blood pressure
+  DirectChol: {min: 0, max: 6}       # HDL cholesterol, mmol/l
+  PhysActive: {values: ["No", "Yes"]}
+  Testosterone: {min: 0, max: 3000}  # ng/dl
+  TVHrsDay: {values: [0_hrs, 0_to_1_hr, 1_hr, 2_hr, 3_hr, 4_hr, More_4_hr]}
+
+sites:
+  2011-12: {role: complete, path: people.csv, where: {SurveyYr: "2011_12"}}
+  2009-10: {role: partial, path: people.csv, where: {SurveyYr: "2009_10"}, missing: [Testosterone, TVHrsDay]}
