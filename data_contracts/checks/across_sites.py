@@ -1,7 +1,7 @@
 """What shows only between sites: other units, other codes, other spellings, the same rows twice."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -18,6 +18,8 @@ from data_contracts.study.matching import Value
 from data_contracts.study.settings import Column, Outcome, Study
 from data_contracts.words import counted, fold, listed, spelled
 from fushap_lib import follow_up
+from fushap_lib.population import LEAST_CLUSTERS, LEAST_ROWS
+from fushap_lib.site import as_text
 
 T = TypeVar("T")
 _SAMPLE = 20_000
@@ -47,7 +49,7 @@ def compare_sites(
 
 
 class Comparison:
-    """Takes the sites' tables one by one, and keeps only their follow-up."""
+    """Takes the sites' tables one by one, and keeps only their follow-up and their clusters."""
 
     def __init__(self, study: Study) -> None:
         self.study = study
@@ -57,6 +59,7 @@ class Comparison:
         if self.outcome:
             self.specs[self.outcome.name] = self.outcome
         self.follow_ups: dict[str, pd.DataFrame] = {}
+        self.cluster_names: dict[str, set[str]] = {}
         self.weighted: dict[str, bool] = {}
         self.spreads: dict[str, dict[str, _Spread]] = defaultdict(dict)
         self.levels: dict[str, dict[str, Levels]] = defaultdict(dict)
@@ -86,12 +89,42 @@ class Comparison:
             self.follow_ups[site] = follow_up_of(site, table, timed)
             names += [timed.time, timed.event]
         self.weighted[site] = self.study.weight in table
+        if self.study.cluster in table and self.study.sites[site].role != "partial":
+            self.cluster_names[site] = set(as_text(table[self.study.cluster].drop_duplicates()))
         if self.study.cluster in table and self.study.cluster not in self.specs:
             self.clusters[site] = _kind_of_clusters(table[self.study.cluster])
         self.prints[site] = fingerprint(table, names)
 
     def problems(self) -> list[Problem]:
         return [*self._other_outcomes(), *self._no_weights()]
+
+    def too_few(self, reports: Sequence[SiteReport]) -> list[Problem]:
+        """What the estimator needs of the complete sites together, and of the targets."""
+        found = []
+        for role in ("complete", "target"):
+            pooled = [report for report in reports if report.role == role]
+            if not pooled or {report.site for report in pooled} != set(self.study.sites_with(role)):
+                continue
+            rows = sum(report.rows - report.incomplete_rows * (role == "complete") for report in pooled)
+            kind = (
+                "that have the outcome and no gap in any feature" if role == "complete" else "of the target"
+            )
+            needs = [(rows, LEAST_ROWS, f"{role} rows", f"Send more rows {kind}.")]
+            if self.study.cluster is not None:
+                clusters = len(set().union(*(self.cluster_names[report.site] for report in pooled)))
+                way_out = f"Send rows with more values of '{self.study.cluster}', or check `cluster`."
+                needs.append((clusters, LEAST_CLUSTERS, f"clusters of {role} rows", way_out))
+            found += [
+                Problem(
+                    site=" + ".join(report.site for report in pooled),
+                    count=count,
+                    message=f"there are {count} {things} in all, and an estimate needs {least}.",
+                    way_out=way_out,
+                )
+                for count, least, things, way_out in needs
+                if count < least
+            ]
+        return found
 
     def _other_outcomes(self) -> list[Problem]:
         outcomes = self._in_order(self.outcomes)

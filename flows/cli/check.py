@@ -101,7 +101,7 @@ def _check(arguments: argparse.Namespace) -> int:
         if trial:
             trial.add(site, delivery.table)
     problems = [problem for report in reports for problem in report.problems]
-    problems = (problems or _too_few_pooled(study, reports)) + comparison.problems()
+    problems = (problems or comparison.too_few(reports)) + comparison.problems()
     own = dict.fromkeys(warning for report in reports for warning in report.warnings)
     warnings = [*own, *comparison.warnings(reports)]
     untried = None
@@ -125,18 +125,6 @@ def _trial(study: Study) -> Trial:
     from tasks.model.trial import Trial
 
     return Trial(study)
-
-
-def _too_few_pooled(study: Study, reports: Sequence[SiteReport]) -> list[Problem]:
-    from data_contracts.report import Problem
-    from data_contracts.study.contract import COMPLETE_ROWS
-
-    rows = {r.site: r.rows - r.incomplete_rows for r in reports if r.role == "complete"}
-    if list(rows) != study.sites_with("complete") or (total := sum(rows.values())) >= COMPLETE_ROWS:
-        return []
-    message = f"there are {total} complete rows in all, and an estimate needs {COMPLETE_ROWS}."
-    way_out = "Send more rows that have the outcome and no gap in any feature."
-    return [Problem(site=" + ".join(rows), count=total, message=message, way_out=way_out)]
 
 
 def _summary(

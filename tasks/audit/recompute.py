@@ -15,7 +15,7 @@ import pandas as pd
 from data_contracts.study import LossFunction, Model, Study
 from fushap_lib.arrays import FloatArray
 from fushap_lib.errors import UntrustedModelError
-from fushap_lib.pipeline import FILL_GAPS, PUBLISH, ROW_SCORES, STEPS, VALIDATE
+from fushap_lib.pipeline import PUBLISH, ROW_SCORES, STEPS, VALIDATE
 from fushap_lib.result import Result
 from tasks.audit import folder
 from tasks.audit.verify import Audit, Difference, Recomputed, difference
@@ -52,9 +52,8 @@ def recompute(store: Store, audit: Audit, *, trust: bool) -> Audit:
     differences: list[Difference] = []
     try:
         # The model first: a refusal to load it should not come after minutes of other work.
-        for record in sorted(
-            computed, key=lambda record: record.step not in (FILL_GAPS.name, ROW_SCORES.name)
-        ):
+        first = redoing.leading_to((ROW_SCORES.name, None))
+        for record in sorted(computed, key=lambda record: (record.step, record.site) not in first):
             step = record.step, record.site
             if step in redoing.plan and not erased & {step, *needs(redoing.plan[step])}:
                 verdicts[step], found = redoing.step(record)
@@ -83,6 +82,10 @@ class _Redoing:
     @cached_property
     def plan(self) -> dict[StepId, Reads]:
         return plan(self.setting.study, without=self.manifest.excluded)
+
+    def leading_to(self, step: StepId) -> set[StepId]:
+        """The step, and all that it depends on."""
+        return {step}.union(*map(self.leading_to, needs(self.plan[step])))
 
     def step(self, record: StepRecord) -> tuple[Recomputed, list[Difference]]:
         store, step = self.setting.store, (record.step, record.site)

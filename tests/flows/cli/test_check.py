@@ -61,6 +61,29 @@ def test_complete_sites_are_counted_together(tmp_path, command):
     assert command("check", study, "--site", "b").status == 0
 
 
+@pytest.mark.parametrize(
+    ("site", "rows", "wards", "fact"),
+    [
+        ("target", 50, 20, None),
+        ("target", 49, 20, "49 target rows"),
+        ("target", 50, 19, "19 clusters of target rows"),
+        ("complete", 120, 19, "19 clusters of complete rows"),
+    ],
+)
+def test_check_and_run_need_the_same_rows_and_clusters(study_folder, command, site, rows, wards, fact):
+    for name in study_folder.settings()["sites"]:
+        table = study_folder.table(name)
+        table = table.assign(ward=table.index % 40, wt=2.5)
+        if name == site:  # rows of weight zero count for neither
+            table.loc[: rows - 1, "ward"] %= wards
+            table.loc[rows:, "wt"] = 0
+        study_folder.deliver(name, table)
+    study_folder.edit(cluster="ward", weight="wt")
+    checked, run = command("check", study_folder.path), study_folder.run()
+    assert (checked.status, run.manifest.status) == ((3, "failed") if fact else (0, "published"))
+    assert not fact or fact in checked.err
+
+
 def test_a_wrong_study_or_site_is_wrong_usage(tmp_path, command):
     sites = consortium(tmp_path)
     done = command("check", write_study(tmp_path, sites), "--site", "turn")

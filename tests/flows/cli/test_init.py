@@ -150,7 +150,7 @@ def cohorts(tmp_path):
     """In the registry, the rows of weight zero have gaps."""
     write(tmp_path / "leeds.csv", with_cell(followed(), [3], "died", 2))
     write(tmp_path / "turin.csv", followed(seed=1).drop(columns="income"))
-    registry = patients(seed=2).drop(columns="died").assign(wt=2.5)
+    registry = patients(80, 2).drop(columns="died").assign(wt=2.5)
     registry.loc[:20, ["wt", "age"]] = 0, np.nan
     write(tmp_path / "registry.csv", registry)
     return "init", "leeds.csv", "turin.csv", "registry.csv"
