@@ -11,11 +11,15 @@ from fushap_lib.errors import DataError, FushapError, ModelError, OptionError
 
 if TYPE_CHECKING:
     from fushap_lib.estimation import estimate
+    from fushap_lib.exchange import brief, summarize
     from fushap_lib.result import Result, SageResult
     from fushap_lib.sage import sage_values
     from fushap_lib.simulation import Consortium, simulate
+    from fushap_lib.summaries.brief import Brief
+    from fushap_lib.summaries.summary import Summary
 
 __all__ = [
+    "Brief",
     "Consortium",
     "DataError",
     "FushapError",
@@ -23,9 +27,12 @@ __all__ = [
     "OptionError",
     "Result",
     "SageResult",
+    "Summary",
+    "brief",
     "estimate",
     "sage_values",
     "simulate",
+    "summarize",
 ]
 
 _MODULES = {
@@ -35,6 +42,10 @@ _MODULES = {
     "sage_values": "sage",
     "Consortium": "simulation",
     "simulate": "simulation",
+    "brief": "exchange",
+    "summarize": "exchange",
+    "Brief": "summaries.brief",
+    "Summary": "summaries.summary",
 }
 
 

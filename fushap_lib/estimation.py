@@ -12,6 +12,8 @@ from fushap_lib.result import Result
 from fushap_lib.schema import Schema
 from fushap_lib.scoring import model_features
 from fushap_lib.site import Site, make_site
+from fushap_lib.summaries.intake import summary_site
+from fushap_lib.summaries.summary import Summary
 from fushap_lib.tables import column_labels
 
 
@@ -49,6 +51,7 @@ def estimate(
         model: a fitted estimator or Pipeline, or a function of a DataFrame of features.
         complete: rows with every feature and the outcome; a dict by name pools several sites.
         partial: by name, sites with the outcome. A feature that is absent or all null is missing there.
+            A site that keeps its rows gives its `Summary`.
         target: rows of the population, with every feature. By default, the complete site's population.
         outcome: the outcome's column, or a time to event: {"time": …, "event": …, "horizon": …}.
         nullable: features whose gaps go to the model. Any other gap is dropped with its row, or filled.
@@ -72,7 +75,7 @@ def estimate(
         >>> result.table["value"].idxmax()
         'x1'
     """
-    labels = as_outcome(outcome)
+    labels, tables = as_outcome(outcome), name_tables(complete=complete, partial=partial, target=target)
     options = Options(
         method=method,
         seed=seed,
@@ -90,8 +93,8 @@ def estimate(
         trained_on=trained_on,
         weight=weight,
         horizon=horizon_of(labels),
+        summaries=tuple(name for name, (_, table) in tables.items() if isinstance(table, Summary)),
     )
-    tables = name_tables(complete=complete, partial=partial, target=target)
     reference = tables[min(name for name, (role, _) in tables.items() if role == "complete")][1]
     schema = infer_schema(
         model_features(model, column_labels(reference)),
@@ -112,18 +115,11 @@ def estimate(
         raise OptionError(
             "A target already says whom the answer is about. Give it or 'population', not both."
         )
+    common: dict[str, Any] = {"outcome": labels, "cluster": cluster, "weight": weight}
     sites = [
-        make_site(
-            name,
-            role,
-            table,
-            schema,
-            outcome=labels,
-            cluster=cluster,
-            weight=weight,
-            align_on=align_on.get(name),
-            gaps=gaps,
-        )
+        summary_site(name, table, schema, **common, align_on=align_on.get(name))
+        if isinstance(table, Summary)
+        else make_site(name, role, table, schema, **common, align_on=align_on.get(name), gaps=gaps)
         for name, (role, table) in tables.items()
     ]
     if weight is not None and not any(site.total_weight for site in sites):

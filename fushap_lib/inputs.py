@@ -9,16 +9,17 @@ from fushap_lib.errors import DataError, OptionError
 from fushap_lib.options import Outcome, Role, as_outcome, outcome_columns, suggestion
 from fushap_lib.schema import Schema
 from fushap_lib.site import is_category
+from fushap_lib.summaries.summary import Summary
 from fushap_lib.tables import Given, is_table, name_of, time_kind
 
-Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
+Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame | Summary]
 
 
 def infer_schema(
     model_names: Sequence[str] | None,
     table: Any,
     *,
-    outcome: Outcome,
+    outcome: Outcome | None,
     features: Sequence[str] | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
     nullable: Iterable[str] = (),
@@ -27,7 +28,7 @@ def infer_schema(
 ) -> Schema:
     """The features asked for, else the model's own, else the table's; each of its column's type."""
     given = Given.of(table, "The complete table")
-    table, labels = given.frame, outcome_columns(as_outcome(outcome))
+    table, labels = given.frame, () if outcome is None else outcome_columns(as_outcome(outcome))
     others = (*labels, name_of(cluster), name_of(weight))
     if isinstance(features, str):
         raise OptionError("'features' must be a list of names.")
@@ -63,7 +64,9 @@ def name_tables(**by_role: Tables | None) -> dict[str, tuple[Role, pd.DataFrame]
     roles: tuple[Role, ...] = ("complete", "partial", "target")
     for role in roles:
         given = by_role[role]
-        tables = {role: given} if is_table(given) else {} if given is None else given
+        tables = (
+            {role: given} if is_table(given) or isinstance(given, Summary) else {} if given is None else given
+        )
         if not isinstance(tables, Mapping):
             raise DataError(
                 f"'{role}' must be a DataFrame or a dict of them by name, not {type(given).__name__}."
@@ -71,6 +74,8 @@ def name_tables(**by_role: Tables | None) -> dict[str, tuple[Role, pd.DataFrame]
         for name, table in tables.items():
             if str(name) in named:
                 raise DataError(f"Two sites are named '{name}'. Give each its own name.")
+            if isinstance(table, Summary) and role != "partial":
+                raise DataError(f"{name}: only a partial site can send a summary. A {role} site sends rows.")
             named[str(name)] = (role, table)
     if not any(role == "complete" for role, _ in named.values()):
         raise DataError("There is no complete site. One site must have the outcome and every feature.")

@@ -139,6 +139,7 @@ class Errors(Arrays):
     values: ByPlayer
     clusters: pd.Series | None = None
     mixed: bool = False  # the rows are only a square root of the covariance
+    overlaps: bool = False  # and they may stand for clusters that other samples have too
 
     def take(self, rows: IntArray) -> "Errors":
         return Errors(self.values[rows], _take(self.clusters, rows))
@@ -161,7 +162,7 @@ class Errors(Arrays):
         scale = np.linalg.norm(self.values, axis=0)
         safe = np.where(scale > 0, scale, 1)
         spread, axes = np.linalg.eigh(self.covariance() / np.outer(safe, safe))
-        return Errors((axes * np.sqrt(spread.clip(0))) @ axes.T * scale, mixed=True)
+        return replace(self, values=(axes * np.sqrt(spread.clip(0))) @ axes.T * scale, mixed=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,11 +212,21 @@ class Mean(Arrays):
         return Errors(np.vstack([part.values for part in parts]), clusters).by_unit()
 
     def covariance(self, *, apart: bool = False) -> FloatArray:
-        """With `apart`, a cluster counts within each sample only."""
+        """With `apart`, a cluster counts within each sample only.
+
+        Samples that `overlap` are taken at the worst: their standard errors add to the rest's.
+        """
         parts = list(self.errors.values())
-        if not apart and parts[0].clusters is not None:
-            parts = [self.units()]
-        return np.asarray(sum(part.covariance() for part in parts))
+        if not apart and any(part.clusters is not None for part in parts):
+            parts = [self.units(), *(part for part in parts if part.mixed)]
+        loose = [part.covariance() for part in parts if part.overlaps and not apart]
+        known = np.asarray(sum(part.covariance() for part in parts if apart or not part.overlaps))
+        if not loose:
+            return known
+        matrices = np.array([known + 0 * loose[0], *loose])
+        errors = np.sqrt(np.einsum("sjj->sj", matrices).clip(1e-300))
+        factors = np.sqrt(errors.sum(axis=0) / errors)
+        return np.asarray(np.einsum("sj,sjk,sk->jk", factors, matrices, factors))
 
 
 def covariances(means: Sequence[Mean], samples: Sequence[str]) -> FloatArray:

@@ -23,6 +23,7 @@ class Weights(Arrays):
     # By recorded player: the gap in means before and after weighting, in the target's standard deviations,
     # and the share of the target that lies outside the site's range or categories.
     balance: pd.DataFrame  # feature, before, after, outside
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

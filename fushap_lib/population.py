@@ -1,18 +1,21 @@
 """The population that the answer is about, and how many rows it takes to speak of it."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.errors import DataError
+from fushap_lib.mean import Versions
 from fushap_lib.options import Options, Role
 from fushap_lib.seeds import generator
-from fushap_lib.site import Site, pool, stack
+from fushap_lib.site import Site, pool
 
 LEAST_ROWS = 50
 LEAST_CLUSTERS = 20
+LEAST_UNITS = 15  # rows or clusters of a partial site
 # Weights and projections gain little from more target rows, and every site would pay for them.
 TARGET_SAMPLE = 25_000
 _REPEATS = 4  # rounding then adds about 1% to the variance of a mean
@@ -48,13 +51,25 @@ def population_weights(sites: Sequence[Site]) -> FloatArray:
 
 
 def reference_rows(sites: Sequence[Site], seed: int) -> pd.DataFrame:
-    """The features of the population's `typical_rows`, found without pooling all its rows."""
+    """The features of the population's `typical_rows`."""
     pooled = _reference(sites)
+    return _rows_at(pooled, typical_rows(population_weights(pooled), seed)).features
+
+
+def population_sample(sites: Sequence[Site]) -> Site:
+    """Some of the population's rows, each once and with its weight. They depend on no seed."""
+    pooled = _reference(sites)
+    weights = population_weights(pooled)
+    rows = sample_rows(len(weights), 0)
+    return replace(_rows_at(pooled, rows), versions=Versions.weighing(weights[rows]))
+
+
+def _rows_at(pooled: Sequence[Site], rows: IntArray) -> Site:
+    """Found without pooling all the rows. Their weights are not kept."""
     starts = np.cumsum([0, *(site.rows for site in pooled)])
-    rows = typical_rows(population_weights(pooled), seed)
     own = np.split(rows, np.searchsorted(rows, starts[1:-1]))
-    lines = (site.versions.firsts[own[place] - starts[place]] for place, site in enumerate(pooled))
-    return stack([site.features.iloc[some] for site, some in zip(pooled, lines, strict=True)])
+    parts = zip(pooled, own, starts, strict=False)
+    return pool(site.take(site.versions.firsts[some - start]) for site, some, start in parts if len(some))
 
 
 def sample_rows(rows: int, seed: int, most: int = TARGET_SAMPLE) -> IntArray:
@@ -72,6 +87,12 @@ def typical_rows(weights: FloatArray, seed: int, most: int = TARGET_SAMPLE) -> I
     rng, count = generator(seed, "sample", most), min(most, _REPEATS * len(weights))
     order, steps = rng.permutation(len(weights)), (np.arange(count) + rng.random()) / count * weights.sum()
     return np.sort(order[np.searchsorted(weights[order].cumsum(), steps).clip(0, len(order) - 1)])
+
+
+def clusters_span(sites: Sequence[Site]) -> bool:
+    """Whether these sites share a cluster. Of a single site, that cannot be ruled out."""
+    own = [set(site.clusters.unique()) for site in sites if site.clusters is not None]
+    return len(own) == 1 or len(set().union(*own)) < sum(map(len, own))
 
 
 def shares_of(sites: Sequence[Site]) -> dict[str, float]:

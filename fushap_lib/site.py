@@ -59,13 +59,19 @@ class Site(Arrays):
         return self.total_weight or self.rows
 
     @property
+    def units(self) -> int:
+        """How many independent rows or clusters it has."""
+        return self.sample.units
+
+    @property
     def worth(self) -> float:
         """How many equally weighted rows its rows are worth."""
         return effective_rows(self.versions.weights) if self.total_weight else self.rows
 
     @property
-    def counts(self) -> Counts | None:
-        return None if self.follow_up is None else Counts.of(self.follow_up.iloc[self.versions.firsts])
+    def counts(self) -> dict[str, int | None] | None:
+        """For a time to event, the fields of `Counts`."""
+        return None if self.follow_up is None else vars(Counts.of(self.follow_up.iloc[self.versions.firsts]))
 
     @property
     def sample(self) -> Sample:
@@ -183,7 +189,7 @@ def make_site(
         clusters=None if cluster is None else as_text(kept(table[cluster])),
         follow_up=follow_up,
         total_weight=None if weight is None else float(weights.sum()),
-        align_on=None if align_on is None else _alignment_set(name, align_on, recorded, schema),
+        align_on=None if align_on is None else alignment_set(name, align_on, recorded, schema),
         dropped_rows=dropped_rows + int((~usable).sum()) - zeros,
         incomplete=incomplete,
         notes=tuple(notes),
@@ -329,8 +335,8 @@ def _numbers(name: str, column: pd.Series, schema: Schema) -> pd.Series:
     return column
 
 
-def _alignment_set(
-    name: str, align_on: Sequence[str], recorded: list[str], schema: Schema
+def alignment_set(
+    name: str, align_on: Sequence[str], recorded: Sequence[str], schema: Schema
 ) -> tuple[str, ...]:
     if isinstance(align_on, str):
         raise OptionError(f"{name}: 'align_on' must be a list of features.")

@@ -1,6 +1,6 @@
 """Features as columns of numbers, on the scale of a reference sample."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +11,7 @@ from fushap_lib.schema import Schema
 from fushap_lib.site import level_codes, level_shares
 
 MAX_LEVELS = 30
-# The two ends at which numbers are clipped, then the knots.
-_QUANTILES = np.array([0.005, 0.995, 0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95])
+_ENDS = np.array([0.005, 0.995])  # the quantiles at which numbers are clipped
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,6 @@ class _Number:
     scale: float
     low: float
     high: float
-    knots: FloatArray
     gaps: bool
 
     @classmethod
@@ -32,11 +30,8 @@ class _Number:
         present = values[~np.isnan(values)]
         sample = present if len(present) else np.zeros(1)
         mean, scale = sample.mean(), sample.std() if np.ptp(sample) else 1.0
-        low, high, *knots = (
-            np.sort(sample)[(_QUANTILES * (len(sample) - 1)).round().astype(int)] - mean
-        ) / scale
-        inner = np.unique([knot for knot in knots if low < knot < high])
-        return cls(mean, scale, low, high, inner, len(present) < len(values))
+        low, high = (np.sort(sample)[(_ENDS * (len(sample) - 1)).round().astype(int)] - mean) / scale
+        return cls(mean, scale, low, high, len(present) < len(values))
 
     def standard(self, column: pd.Series) -> FloatArray:
         values = (column.to_numpy(dtype=float) - self.mean) / self.scale
@@ -86,26 +81,6 @@ class Basis:
         blocks = {name: code.linear(rows[name], clip=True) for name, code in self._codes.items()}
         squares = [blocks[name][:, :1] ** 2 / 2 for name, _ in self._numbers(blocks)]
         return _join(rows, [*blocks.values(), *squares])
-
-    def hinges(self, rows: pd.DataFrame, features: Sequence[str]) -> FloatArray:
-        """With `linear`, a broken line through each number's quantiles."""
-        blocks = []
-        for name, code in self._numbers(features):
-            # Each hinge opens towards its nearer tail, which keeps it apart from the linear term.
-            side = np.where(code.knots < 0, -1, 1)
-            blocks.append(np.maximum(side * (code.standard(rows[name]) - code.knots), 0))
-        return _join(rows, blocks)
-
-    def products(self, rows: pd.DataFrame, features: Sequence[str], *, most: int) -> FloatArray:
-        """Products in pairs of the first `most` clipped columns; a category gives three at most."""
-        blocks = []
-        for name in features:
-            code = self._codes[name]
-            width = min(len(code.levels) - 1, 3) if isinstance(code, _Category) else 1
-            blocks.append(code.linear(rows[name], clip=True)[:, :width])
-        columns = _join(rows, blocks)[:, :most]
-        first, second = np.triu_indices(columns.shape[1], 1)
-        return columns[:, first] * columns[:, second]
 
     def _numbers(self, features: Iterable[str]) -> list[tuple[str, _Number]]:
         return [(name, code) for name in features if isinstance(code := self._codes[name], _Number)]

@@ -41,28 +41,22 @@ def weights_towards(
 
 def balanced(site: FloatArray, versions: Versions, target: FloatArray) -> FloatArray:
     """`balancing_weights` for a site whose rows may have several versions: fitted on the first of each."""
-    return for_lines(balancing_weights(site[versions.firsts], target, versions.weights), site, versions)
+    own = site[versions.firsts]
+    weights = balancing_weights(own, target, versions.weights)
+    return weights if versions.rows == len(site) else extended(weights, own, site)
 
 
-def for_lines(weights: FloatArray, site: FloatArray, versions: Versions) -> FloatArray:
-    """The weights of the rows' first lines, extended to all lines as one function of the columns."""
-    if versions.rows == len(site):
-        return weights
-    own, logs = site[versions.firsts], np.log(weights.clip(1e-300))
-    centre = own.mean(axis=0)
+def extended(weights: FloatArray, own: FloatArray, others: FloatArray) -> FloatArray:
+    """Balancing weights, taken from their `own` rows to `others` as one function of the columns."""
+    centre, logs = own.mean(axis=0), np.log(weights.clip(1e-300))
     theta = np.linalg.lstsq(own - centre, logs - logs.mean(), rcond=1e-6)[0]
-    return np.asarray(np.exp(((site - centre) @ theta + logs.mean()).clip(-20, 20)).clip(None, weights.max()))
+    return np.asarray(
+        np.exp(((others - centre) @ theta + logs.mean()).clip(-20, 20)).clip(None, weights.max())
+    )
 
 
 def _covariance(columns: FloatArray, weights: FloatArray | None) -> FloatArray:
     return np.atleast_2d(np.cov(columns.T, bias=True, aweights=weights))
-
-
-def extend_weights(weights: FloatArray, own: FloatArray, others: FloatArray) -> list[FloatArray]:
-    """Balancing weights as one function of the columns h: on their `own` rows, and on `others`."""
-    centre, logs = own.mean(axis=0), np.log(weights.clip(1e-300))
-    theta = np.linalg.lstsq(own - centre, logs - logs.mean(), rcond=1e-6)[0]
-    return [np.exp(((rows - centre) @ theta + logs.mean()).clip(-20, 20)) for rows in (own, others)]
 
 
 def _likeliest_penalty(gaps: FloatArray, covariance: FloatArray, rows: float, target_rows: float) -> float:

@@ -12,12 +12,13 @@ from fushap_lib.arrays import ByOutcome, FloatArray
 from fushap_lib.mean import Sample
 from fushap_lib.methods.fusion import Fusion, wald_test
 from fushap_lib.options import Options
-from fushap_lib.outputs import Calibration, ControlVariate, Offer, Preliminary, RowScores
+from fushap_lib.outputs import Calibration, ControlVariate, NoVariate, Offer, Preliminary, RowScores
 from fushap_lib.performance import Evaluation, Term
 from fushap_lib.population import population, reference_rows, with_role
 from fushap_lib.result import Result
 from fushap_lib.schema import Schema
 from fushap_lib.site import Site
+from fushap_lib.summaries.intake import SummarySite
 
 # Where rows are sampled, a site gets about this many pairs of permutations in all, and a row at most eight.
 _PAIRS_PER_SITE, _MOST_EFFORT = 4000, 8
@@ -116,6 +117,11 @@ class Estimator:
     def variate(self, site: Site, sample: Sample, y: ByOutcome, preliminary: Preliminary) -> Offer:
         """A partial site's control variate, for a method that `fuses`."""
         raise NotImplementedError
+
+    def variate_of_summary(self, site: SummarySite, preliminary: Preliminary) -> Offer:
+        """The same for a site that kept its rows."""
+        reason = "Left out: it sent a summary, and with a 'population' only a site's rows can help."
+        return NoVariate(site=site.name, included=False, reason=reason)
 
     def test(self, variate: ControlVariate) -> tuple[float, FloatArray]:
         """The screen's p-value, and each player's |z|."""

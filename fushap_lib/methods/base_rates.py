@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from fushap_lib.arrays import Arrays, ByOutcome, FloatArray
-from fushap_lib.mean import Sample
+from fushap_lib.mean import Mean, Sample
 
 _ODDS_FACTOR, _LEVEL = 1.5, 0.01
 
@@ -21,12 +21,11 @@ class BaseRates(Arrays):
     variances: Annotated[FloatArray, "variance"] = field(default_factory=lambda: np.zeros(0))
 
 
-def base_rates(site: Sample, residual: ByOutcome, target: Sample, own: ByOutcome, m: ByOutcome) -> BaseRates:
-    """P[w·(y − m_r)] + T[m_r], where `own` is m_r at the target. The error of T[m] is common to all sites."""
-    excess = site.mean(every_class(residual, 0)) + target.mean(every_class(own - m, 0))
+def base_rates(excess: Mean, units: int, target: Sample, m: ByOutcome) -> BaseRates:
+    """From a site's `excess` of every class over m. The error of T[m] is common to all sites."""
     chances = every_class(m, 1)
     # A site that drew no row of a rare class looks surer of its share than it is.
-    least = target.average((chances * (1 - chances)).clip(1e-3)) / site.units
+    least = target.average((chances * (1 - chances)).clip(1e-3)) / units
     return BaseRates(target.average(chances) + excess.value, np.maximum(np.diag(excess.covariance()), least))
 
 

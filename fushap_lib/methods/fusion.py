@@ -33,7 +33,7 @@ def control_variate(
         site=site.name,
         differences=own.condensed() + shared,
         recorded=tuple(player not in missing for player in schema.players),
-        units=site.sample.units,
+        units=site.units,
         complete_units=complete.units,
         contrast=(own.value + shared.value)[None],
         contrast_covariance=found + floor + shared.covariance(apart=True),

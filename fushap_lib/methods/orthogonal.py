@@ -1,28 +1,24 @@
 """The default method. Its outcome model and projections are learned on the target's many rows.
 
-T, C and P are means over the target, the complete site and a partial site; with no target, T is C. The
-*shared* rows are those that every control variate uses: the complete rows, then a sample of the target's.
+T, C and P are means over the target, the complete site and a partial site; with no target, T is C.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Annotated
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from fushap_lib.arrays import ByOutcome, ByPlayer, FloatArray, IntArray, Slopes, times
+from fushap_lib.arrays import ByOutcome, ByPlayer, FloatArray, IntArray, times
 from fushap_lib.learners.basis import Basis
 from fushap_lib.learners.folds import Folds
 from fushap_lib.learners.outcome import corrected_predictions, outcome_noise
-from fushap_lib.learners.projection import project
 from fushap_lib.learners.ridge import cross_fit
-from fushap_lib.learners.weights import balanced, extend_weights
-from fushap_lib.mean import Mean, Sample
+from fushap_lib.learners.weights import balanced
+from fushap_lib.mean import Errors, Sample
 from fushap_lib.methods import wording
 from fushap_lib.methods.base import Estimator, Evidence
-from fushap_lib.methods.base_rates import BaseRates, base_rates
+from fushap_lib.methods.base_rates import base_rates, every_class
 from fushap_lib.methods.between_sites import (
     AllowingFusion,
     ExposedPreliminary,
@@ -32,32 +28,31 @@ from fushap_lib.methods.between_sites import (
 )
 from fushap_lib.methods.fusion import Fusion, control_variate, with_departure
 from fushap_lib.methods.influence import predict_influence, product_mean, with_influence
+from fushap_lib.methods.summary_variate import OrthogonalPreliminary, summary_variate
 from fushap_lib.options import SPLITTING_LOSSES
-from fushap_lib.outputs import Calibration, ControlVariate, Preliminary, SplitScores
+from fushap_lib.outputs import Calibration, ControlVariate, NoVariate, Offer, Preliminary, SplitScores
 from fushap_lib.performance import Evaluation, Term
-from fushap_lib.population import population, reference_rows, sample_rows, typical_rows, with_role
+from fushap_lib.population import (
+    clusters_span,
+    population,
+    reference_rows,
+    sample_rows,
+    typical_rows,
+    with_role,
+)
 from fushap_lib.result import Result
+from fushap_lib.scoring.labels import spelling
 from fushap_lib.seeds import generator
 from fushap_lib.site import Site, stack
+from fushap_lib.summaries.brief import Brief
+from fushap_lib.summaries.briefing import brief_of
+from fushap_lib.summaries.disclosure import LEAST_COUNT
+from fushap_lib.summaries.intake import SummarySite
+from fushap_lib.summaries.summarizing import summarize_site
+from fushap_lib.summaries.summary import Summary
+from fushap_lib.summaries.terms import Terms
 
 _PROBES = 5000  # enough rows to tell how alike two functions of the features are
-_NOISE_FACTOR, _NOISE_LEVEL = 1.5, 0.01
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class OrthogonalPreliminary(ExposedPreliminary):
-    """With the features, m and b of the shared rows. Exposures are taken at the `probes` among them."""
-
-    target: Sample
-    features: pd.DataFrame
-    fitted: ByOutcome
-    b: Slopes
-    probes: Annotated[IntArray, "row"]
-
-    @property
-    def spans(self) -> tuple[slice, slice]:
-        """The complete rows and the target's, among the shared."""
-        return slice(self.complete.lines), slice(-self.target.lines, None)
 
 
 class Orthogonal(Estimator):
@@ -66,6 +61,13 @@ class Orthogonal(Estimator):
         "arXiv:2405.18722, 2025.",
     )
     quantiles = " (Student’s t, with Satterthwaite’s degrees of freedom)"
+
+    def pairing(self, site: Site, reference: Sequence[Site]) -> tuple[Site, pd.DataFrame, FloatArray]:
+        """A partial site is balanced to the brief, which is all that one that keeps its rows is told."""
+        if site.role != "partial":
+            return super().pairing(site, reference)
+        terms = Terms.of(site, brief_of(reference, self.schema), LEAST_COUNT)
+        return site, reference_rows(reference, self.options.seed), terms.weights(site)
 
     def weights(self, site: Site, reference: pd.DataFrame) -> FloatArray:
         basis = Basis(reference, site.aligned, self.schema)
@@ -87,13 +89,14 @@ class Orthogonal(Estimator):
         basis = Basis(reference_rows(evidence.sites, self.options.seed), self.schema.features, self.schema)
         learning = basis, np.concatenate([folds.training, *others])
         if isinstance(evidence.scores, SplitScores):
-            return self._with_outcome_model(start, evidence.scores, target, *learning, rng)
+            return self._with_outcome_model(start, evidence.scores, evidence.sites, target, *learning, rng)
         return self._with_score_model(start, evidence.scores.at(evidence.outcome), target, *learning)
 
     def _with_outcome_model(
         self,
         start: ExposedPreliminary,
         scores: SplitScores,
+        sites: Sequence[Site],
         target: Site | None,
         basis: Basis,
         folds: IntArray,
@@ -130,8 +133,8 @@ class Orthogonal(Estimator):
         noise = np.ones((len(probes), 1)) if scores.classes is None else outcome_noise(m[probes], rng)
         start = replace(start, estimates=estimates, exposure=times(b[probes], noise))
         if scores.classes is not None:
-            at_target = m[-sample.lines :]
-            start = replace(start, rates=base_rates(complete, y - m[:n], sample, at_target, at_target))
+            excess = complete.mean(every_class(y - m[:n], 0))
+            start = replace(start, rates=base_rates(excess, complete.units, sample, m[-sample.lines :]))
         return OrthogonalPreliminary(
             **vars(replace(start, noise=noise)),
             target=sample,
@@ -139,6 +142,8 @@ class Orthogonal(Estimator):
             fitted=m,
             b=b,
             probes=probes,
+            brief=brief_of(sites, self.schema).to_json(),
+            clusters_span=clusters_span(sites),
         )
 
     def _with_score_model(
@@ -179,16 +184,27 @@ class Orthogonal(Estimator):
             [*plain.terms, *terms], lambda h: (h(f, m + start.noise) - h(f, m - start.noise)) / 2
         )
 
-    def variate(self, site: Site, sample: Sample, y: ByOutcome, preliminary: Preliminary) -> ControlVariate:
+    def variate(self, site: Site, sample: Sample, y: ByOutcome, preliminary: Preliminary) -> Offer:
+        """A site that sent its rows is summarized here, as it would have done itself."""
         assert isinstance(preliminary, ExposedPreliminary)
         if not isinstance(preliminary, OrthogonalPreliminary):
             return self._paper_variate(site, sample, y, preliminary)
-        variate = self._orthogonal_variate(site, sample, y, preliminary)
-        if preliminary.pooling.target is not None or site.align_on != ():
-            return variate
-        # With no target and no shift, the site's features are news too, and the paper's variate uses them.
-        paper = self._paper_variate(site, sample, y, preliminary)
-        return replace(paper, exposure=variate.exposure, rates=variate.rates, warnings=variate.warnings)
+        terms = Terms.of(site, Brief.from_json(preliminary.brief), LEAST_COUNT)
+        if terms.far:
+            return NoVariate(site=site.name, included=False, reason=f"Left out: {terms.far_cause()}.")
+        classes = preliminary.classes and [spelling(label) for label in preliminary.classes]
+        made = summarize_site(site, sample, terms, y, classes or None)
+        return self._from_summary(site, made.summary, made.by_cluster, preliminary)
+
+    def variate_of_summary(self, site: SummarySite, preliminary: Preliminary) -> Offer:
+        assert isinstance(preliminary, OrthogonalPreliminary)
+        return self._from_summary(site, site.summary, None, preliminary)
+
+    def _from_summary(
+        self, site: Site, summary: Summary, by_cluster: Errors | None, start: OrthogonalPreliminary
+    ) -> ExposedVariate:
+        rng = generator(self.options.seed, "control_variates", site.name)
+        return summary_variate(site, summary, by_cluster, start, self.schema, rng)
 
     def _paper_variate(
         self, site: Site, sample: Sample, y: ByOutcome, preliminary: ExposedPreliminary
@@ -202,62 +218,6 @@ class Orthogonal(Estimator):
             **vars(with_departure(variate, np.square(_with_sum(exposure)).mean(axis=0))),
             exposure=exposure,
             expected_variance=np.diag(own.covariance()),
-        )
-
-    def _orthogonal_variate(
-        self, site: Site, sample: Sample, y: ByOutcome, start: OrthogonalPreliminary
-    ) -> ExposedVariate:
-        """d = P[w_r·g·(y − m_r)] + T[g·(m_r − m)] − C[w·g·(y − m)].
-
-        Here g ≈ E[b | the site's features] and m_r ≈ E[m | the site's features].
-        """
-        (complete, target), m = start.spans, start.fitted
-        rng = generator(self.options.seed, "control_variates", site.name)
-        samples = start.complete, start.target
-        g, m_r, g_site, m_site = project(start.b, m, start.features, *samples, site, self.schema, rng)
-        # A constant offset in a site's outcome then does no harm, and as b has mean zero, nothing is lost.
-        # Under log loss it has not: how common a class is belongs to the answer.
-        centred = start.classes is None
-        residual, missed = y - m_site, start.outcome - m[complete]
-        offset = sample.average(residual) * centred
-        residual -= offset
-        ratio, p_value, expected_noise, chance = _compare_noise(sample, residual, start, m - m_r)
-        # From the size of the residuals alone, this does not rise and fall with the site's own error.
-        noise = max(ratio, 1) * expected_noise
-
-        def along(g: Slopes, g_site: Slopes) -> ExposedVariate:
-            if centred:
-                centre = np.tensordot(start.target.shares, g[target], 1)
-                g, g_site = g - centre, g_site - centre
-            own = sample.mean(times(g_site, residual))
-            shared = start.target.mean(times(g[target], (m_r - m)[target]))
-            shared -= start.complete.mean(times(g[complete], missed))
-            expected = noise * sample.squared_shares @ np.square(g_site).mean(axis=2)
-            variate = control_variate(site, own, shared, start.complete, self.schema, expected)
-            return ExposedVariate(
-                **vars(with_departure(variate, _outcome_squares(sample, g_site, start.outcome))),
-                exposure=times(g[start.probes], start.noise),
-                expected_variance=expected,
-            )
-
-        # Any g gives mean zero. The screen looks hardest where the site has rows: at x, the comparison has
-        # the variance w_r(x)·noise/n_r + noise_C/n, and g is divided by that.
-        floor = max(start.complete.squared_shares @ np.square(missed).sum(axis=1) * sample.rows / noise, 0.1)
-        basis = Basis(start.features[target], site.features.columns, self.schema)
-        everywhere = extend_weights(
-            sample.weights, basis.moments(site.features), basis.moments(start.features)
-        )
-        focus_site, focus = (1 / (1 + v / floor)[:, None, None] for v in everywhere)
-        tested = along(g * focus, g_site * focus_site)
-        rates = BaseRates() if centred else base_rates(sample, residual, start.target, m_r[target], m[target])
-        return replace(
-            along(g, g_site),
-            rates=rates,
-            noise_spread=float(((ratio - 1) * expected_noise + offset @ offset) ** 2 - chance),
-            departure=tested.departure,
-            contrast=tested.contrast,
-            contrast_covariance=tested.contrast_covariance,
-            warnings=tuple(_noise_warning(site.name, ratio, p_value)),
         )
 
     def fusion(self, preliminary: Preliminary, variates: Sequence[ControlVariate]) -> Fusion:
@@ -286,45 +246,3 @@ class Orthogonal(Estimator):
 
 def _with_sum(by_player: FloatArray) -> FloatArray:
     return np.concatenate([by_player, by_player.sum(axis=1, keepdims=True)], axis=1)
-
-
-def _outcome_squares(sample: Sample, g: Slopes, y: ByOutcome) -> FloatArray:
-    """P[w·g·Cov(y)·g], for each player and for their sum."""
-    g = _with_sum(g)
-    return sample.average((g @ np.atleast_2d(np.cov(y.T)) * g).sum(axis=2))
-
-
-def _compare_noise(
-    sample: Sample, residual: ByOutcome, start: OrthogonalPreliminary, lost: ByOutcome
-) -> tuple[float, float, float, float]:
-    """A/B, its p-value, B and the variance of A − B, where `lost` is m − m_r.
-
-    A = P[w_r·(y − m_r)²] is the site's unexplained variance, and B = T[(m − m_r)²] + C[w·((y − m)² +
-    2(y − m)(m − m_r))] is what the target and the complete site say that it should be.
-    """
-
-    def total(rows: Sample, squares: ByOutcome) -> tuple[float, float]:
-        mean: Mean = rows.mean(squares.sum(axis=1, keepdims=True))
-        return mean.value.item(), mean.covariance().item()
-
-    complete, target = start.spans
-    missed = start.outcome - start.fitted[complete]
-    found, variance = total(sample, residual**2)
-    expected, its_variance = np.add(
-        total(start.target, lost[target] ** 2), total(start.complete, missed**2 + 2 * missed * lost[complete])
-    )
-    tiny = 1e-12 * start.outcome.var(axis=0).sum() + 1e-100
-    found, expected = found + tiny, max(expected, 0) + tiny
-    # On the log scale, a site that is calm by chance does not also look sure of it.
-    z = abs(np.log(found / expected)) / max(np.sqrt(variance / found**2 + its_variance / expected**2), 1e-12)
-    return float(found / expected), float(2 * special.ndtr(-z)), float(expected), variance + its_variance
-
-
-def _noise_warning(site: str, ratio: float, p_value: float) -> Iterator[str]:
-    if p_value < _NOISE_LEVEL and max(ratio, 1 / ratio) > _NOISE_FACTOR:
-        yield (
-            f"The outcome at {site} is much {'noisier' if ratio > 1 else 'calmer'} than expected: the "
-            f"variance that its features leave unexplained is {ratio:,.2f} times what the complete site "
-            "implies. It may be measured differently there, or the features that the site lacks may act "
-            "differently."
-        )

@@ -8,7 +8,7 @@ import numpy as np
 from fushap_lib.arrays import IntArray
 from fushap_lib.methods.base import Batch
 from fushap_lib.options import Options
-from fushap_lib.population import members, sample_rows, with_role
+from fushap_lib.population import LEAST_UNITS, members, sample_rows, with_role
 from fushap_lib.schema import Schema
 from fushap_lib.site import Site, pool
 
@@ -19,7 +19,6 @@ _MOST_ROWS = 3000  # of one witness
 _ENOUGH_ROWS, _ENOUGH_SITES = 6000, 4  # of all of a block's witnesses
 _MOST_PATTERNS = 3  # the different blocks that a block's partial witnesses lack
 _LINES, _MOST_DRAWS = 1200, 4  # a small witness is filled several times
-_LEAST_UNITS = 15
 
 
 def block_of(site: Site, schema: Schema) -> Block:
@@ -51,7 +50,7 @@ class Plan:
             if block := block_of(site, schema):
                 lacking.setdefault(block, []).append(site)
         complete = with_role(sites, "complete")
-        able = [site for site in with_role(sites, "partial") if site.sample.units >= _LEAST_UNITS]
+        able = [site for site in with_role(sites, "partial") if site.units >= LEAST_UNITS]
         witnesses = {block: _choose(block, complete, able, schema) for block in lacking}
         return cls(
             pool(complete), {site.name: site for site in complete}, lacking, witnesses, schema, options.seed

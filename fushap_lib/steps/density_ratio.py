@@ -8,19 +8,37 @@ import pandas as pd
 from fushap_lib.arrays import FloatArray
 from fushap_lib.methods.base import Estimator
 from fushap_lib.outputs import Weights
+from fushap_lib.population import reference_rows
 from fushap_lib.sampling_weights import effective_rows
 from fushap_lib.schema import Schema
 from fushap_lib.site import Site, level_shares
+from fushap_lib.summaries.intake import SummarySite, age_warning, balance_table, check_levels
 from fushap_lib.threads import one_blas_thread
 
 
 @one_blas_thread()
 def density_ratio(method: Estimator, site: Site, reference: Sequence[Site]) -> Weights:
     """w = p_target / p_site on the site's alignment set. `reference` is the targets or complete sites."""
+    if isinstance(site, SummarySite):
+        return _of_summary(method, site, reference)
     weighted, like, weights = method.pairing(site, reference)
     own = weights[weighted.versions.firsts] * weighted.versions.weights
     balance = _balance(weighted.plain(), like, own, method.schema)
     return Weights(site=site.name, effective_rows=effective_rows(own), weights=weights, balance=balance)
+
+
+def _of_summary(method: Estimator, site: SummarySite, reference: Sequence[Site]) -> Weights:
+    """The site has weighted its rows itself, to the population as it was at the time of the brief."""
+    rows, used = reference_rows(reference, method.options.seed), method.options.population is None
+    if used:
+        check_levels(site, rows)
+    return Weights(
+        site=site.name,
+        effective_rows=site.summary.effective_rows,
+        weights=np.empty(0),
+        balance=balance_table(site, rows, method.schema),
+        warnings=tuple(age_warning(site, rows)) * used,
+    )
 
 
 def _balance(site: Site, reference: pd.DataFrame, weights: FloatArray, schema: Schema) -> pd.DataFrame:

@@ -105,7 +105,7 @@ def publish(
         filled=_filled(method, sites),
         with_weights=tuple(site.name for site in sites if site.total_weight),
         follow_up=None if options.horizon is None else _follow_up(sites),
-        summaries=tuple(options.summaries),
+        summaries=tuple(sorted(options.summaries)),
     )
 
 
@@ -123,7 +123,7 @@ def _by_site(answers: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
 
 
 def _follow_up(sites: Sequence[Site]) -> pd.DataFrame:
-    counts = {site.name: vars(site.counts) for site in sites if site.counts is not None}
+    counts = {site.name: site.counts for site in sites if site.counts is not None}
     return pd.DataFrame.from_dict(counts, orient="index").astype("Int64").rename_axis("site")
 
 
@@ -181,6 +181,7 @@ def _warnings(
     options, facts, counted = method.options, method.options.facts, members(sites, method.options)
     for site in sites:
         yield from site.warnings
+        yield from weights[site.name].warnings if site.name in weights else ()
         yield from dropping_warning(site, method.schema, counted=site in counted)
     yield from pooling_warning(counted)
     if options.horizon is not None:
@@ -188,7 +189,7 @@ def _warnings(
         known = {name: rows for name, rows in timed.items() if rows is not None}
         yield from (f"{name}: {fact}" for name, fact in other_units(known, options.horizon))
     if options.population:
-        yield from unit_warnings([site for site in sites if site.role != "target"], method.schema)
+        yield from unit_warnings([site for site in sites if site.outcome is not None], method.schema)
     yield from _overlap_warnings(method, sites, weights) if facts.reweights else ()
     for verdict in verdicts if facts.fuses else ():
         if verdict.reason.startswith("Left out: "):

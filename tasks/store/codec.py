@@ -55,9 +55,11 @@ def _parts(value: Any, hint: Any, name: str, players: Sequence[str]) -> Iterator
     """A value as tables and plain values. Its own parts, if it has any, are named after it."""
     prefix = name and f"{name}_"
     if isinstance(value, Mean):
+        overlaps = any(part.overlaps for part in value.errors.values())
         samples = [
             pd.DataFrame({"sample": sample, "mixed": part.mixed}, range(len(part.values))).assign(
-                **({} if part.clusters is None else {"cluster": part.clusters.array})
+                **({} if part.clusters is None else {"cluster": part.clusters.array}),
+                **({"overlaps": part.overlaps} if overlaps else {}),
             )
             for sample, part in value.errors.items()
         ]
@@ -88,7 +90,8 @@ def _whole(parts: Mapping[str, Any], hint: Any, name: str, players: int) -> Any:
         values, errors = parts[f"{name}_errors"].to_numpy(), {}
         for sample, rows in parts[f"{name}_rows"].groupby("sample", sort=False):
             clusters = rows["cluster"].reset_index(drop=True) if "cluster" in rows else None
-            errors[sample] = Errors(values[rows.index], clusters, bool(rows["mixed"].iloc[0]))
+            mixed, overlaps = (bool(rows.iloc[0].get(flag, False)) for flag in ("mixed", "overlaps"))
+            errors[sample] = Errors(values[rows.index], None if mixed else clusters, mixed, overlaps)
         return Mean(parts[name]["value"].to_numpy(), errors)
     if hint in _family(Arrays) or not name:
         return hint(
