@@ -26,7 +26,7 @@ class FirstHalf(Estimator):
         mean = evidence.sample.take(np.arange(len(first))).mean(first)
         return Halved(**vars(plain) | {"estimates": mean}, unused_scores=second)
 
-    def sentences(self, result, aligned):
+    def sentences(self, result):
         yield "We kept the first half of the complete rows."
 
 
