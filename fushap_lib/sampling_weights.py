@@ -23,6 +23,7 @@ def read_weights(site: str, column: pd.Series) -> FloatArray:
 
 def effective_rows(weights: FloatArray) -> float:
     """How many equally weighted rows carry as much information: (Σw)² / Σw²."""
+    weights = weights / weights.max()  # on an extreme scale, the squares would be zero or infinite
     return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
