@@ -42,9 +42,18 @@ def test_the_second_models_mean_risk_is_kaplan_and_meiers(study_file, data_folde
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["study.yaml", "six-months.yaml"])
-def test_the_study_publishes(study_file, fushap, tmp_path, name):
-    summary = fushap("run", study_file.with_name(name), "--out", tmp_path, "--json").json
+def test_the_study_publishes(study_file, fushap):
+    summary = fushap("run", study_file, "--out", study_file.parent / "out", "--json").json
     ranks = {row["feature"]: row["rank"] for row in summary["attributions"]}
     assert (summary["status"], len(ranks)) == ("published", 10)
     assert ranks["RCONSC"] <= 2  # the level of consciousness is the classic predictor of early death
+
+
+@pytest.mark.slow
+def test_the_time_to_event_publishes(study_file, fushap, tmp_path):
+    summary = fushap("run", study_file.with_name("six-months.yaml"), "--out", tmp_path, "--json").json
+    values = {row["feature"]: row for row in summary["attributions"]}
+    assert (summary["status"], len(values)) == ("published", 10)
+    for name in ("AGE", "RCONSC"):  # over months, age counts too
+        assert values[name]["rank"] <= 3
+        assert values[name]["value"] > 2 * values[name]["std_error"]
