@@ -1,6 +1,6 @@
 """A site's one regression: weighted least squares, with a covariance that holds for any noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -46,7 +46,7 @@ class Fit:
             moved = weights * np.square(np.einsum("np,npk->nk", own, steps[unit])).sum(axis=1)
             leverage = np.bincount(unit, moved) / np.einsum("cpk,cpk->c", gram @ steps, steps).clip(1e-300)
         # Each unit's pull is that of leaving it out: HC3 for rows.
-        errors.values[:] /= (1 - leverage.clip(None, _MOST_LEVERAGE))[:, None]
+        errors = replace(errors, values=errors.values / (1 - leverage.clip(None, _MOST_LEVERAGE))[:, None])
         return cls(coefficients, errors, residuals)
 
     def root(self) -> FloatArray:
