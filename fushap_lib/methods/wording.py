@@ -57,6 +57,9 @@ def fusion_sentences(
 
 def population_sentences(result: Result) -> Iterator[str]:
     lacking, balanced = _lacking(result), balanced_sites(result)
+    idle = result.sites["p_value"].isna() & ~result.sites["included"]
+    if idle.any():
+        yield f"We made no use of {_sites(int(idle.sum()), 'partial ')} outside the population."
     if not lacking:
         yield "The estimate was the mean over the population’s rows."
         return

@@ -44,7 +44,7 @@ def paragraph(result: Result, manifest: Manifest) -> Methods:
     sentences = [
         _estimand(result, manifest),
         *_data(result, options, course),
-        *_summaries(result),
+        *_summaries(result, manifest.study.get("cluster")),
         *_left_out(result, options, manifest),
         *_sampling_weights(result, options, course),
         *_follow_up(result, settings.timed(manifest), course),
@@ -93,13 +93,15 @@ def _data(result: Result, options: Options, course: Course) -> Iterator[str]:
         yield "The estimates describe the population of the complete rows."
 
 
-def _summaries(result: Result) -> Iterator[str]:
+def _summaries(result: Result, cluster: str | None) -> Iterator[str]:
     if result.summaries:
         yield (
             f"In place of rows, {counted(len(result.summaries), 'partial site')} sent a summary: the "
             "coefficients of a regression of the outcome on the recorded features, fitted at the site, and "
             "their covariance."
         )
+        if cluster:
+            yield "A summary’s clusters could not be matched with those of other sites."
 
 
 def _left_out(result: Result, options: Options, manifest: Manifest) -> Iterator[str]:

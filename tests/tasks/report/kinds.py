@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from fushap_lib import estimate
+from fushap_lib import brief, estimate, summarize
 from fushap_lib.registry import METHODS
 from fushap_lib.result import Result
 from tasks.report.figures import Chart
@@ -48,6 +48,10 @@ KINDS = {
     "censored": (("classes", "times", "lost"), {"outcome": TIMED}),
     "nobody censored": (("classes", "times"), {"outcome": TIMED}),
     "competing": (("classes", "times", "lost", "competing"), {"outcome": TIMED | {"competing": [2]}}),
+    "summary": (("summary",), {}),
+    "summary, cluster": (("summary", "clusters"), {"cluster": "ward"}),
+    "summary, censored": (("summary", "classes", "times", "lost"), {"outcome": TIMED}),
+    "summary, population": (("summary", "no target"), {"population": ["complete", "south"]}),
     "absolute error": (("no partial",), {"loss": "absolute_error"}),
     "useless model": (("no target", "no partial", "noise"), {}),
     **{method: ((), {"method": method}) for method in METHODS if method != "orthogonal"},
@@ -115,7 +119,12 @@ def page_of(kind):
     sites = _sites(changes)
     rows = sites["complete"].dropna()
     model = (LogisticRegression if "classes" in changes else LinearRegression)().fit(rows[NAMES], rows["y"])
-    result = estimate(model, **sites, **{"outcome": "y"} | options)
+    options = {"outcome": "y"} | options
+    if "summary" in changes:
+        asked = brief(sites["complete" if "no target" in changes else "target"], features=NAMES)
+        given = {name: options.get(name) for name in ("outcome", "cluster")}
+        sites["partial"]["north"] = summarize(sites["partial"]["north"], brief=asked, **given)
+    result = estimate(model, **sites, **options)
     study = {name: value for name, value in options.items() if name != "align_on"}
     names = ("attributions", "fusion", "missing_blocks", "by_site", "calibration")
     blank = Chart("<svg></svg>", ["<svg></svg>"], ["<svg></svg>"])

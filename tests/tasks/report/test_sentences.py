@@ -8,11 +8,12 @@ from tests.tasks.report.kinds import KINDS, page_of
 
 POOLING = {"impute_mean", "impute_mice", "per_site", "complete_case", "impute_mean, one site"}
 BASELINE = POOLING | {"single_site", "weighted", "weighted, no target"}
-BALANCED = {"population", "sampling weights, population"}
+BALANCED = {"population", "summary, population", "sampling weights, population"}
 FILLED = BALANCED | {"population, no weights"}
 POPULATION = {"population of the complete site"} | FILLED
 SAMPLED = {kind for kind, (_, options) in KINDS.items() if "weight" in options}
-TIMED = {"censored", "nobody censored", "competing"}
+SUMMARY = {kind for kind, (changes, _) in KINDS.items() if "summary" in changes}
+TIMED = {"censored", "summary, censored", "nobody censored", "competing"}
 CENSORED = TIMED - {"nobody censored"}
 NO_TARGET = {kind for kind, (changes, _) in KINDS.items() if "no target" in changes}
 NO_PARTIAL = {kind for kind, (changes, _) in KINDS.items() if "no partial" in changes}
@@ -48,7 +49,7 @@ METHODS = {
     "model of the rows’ Shapley values": {"absolute error"},
     r"We used .*FUSHAP \[2\]": FUSING - PLAIN_MEAN,
     "entered through cross-fitted control variates": FUSED,
-    "gave control variates for the correction": FILLED,
+    "gave control variates for the correction": FILLED - SUMMARY,
     "We screened 2 partial sites": SCREENED,
     "We included none of 2": SCREENED_OUT,
     "not screened": {"screen off"},
@@ -59,7 +60,10 @@ METHODS = {
     "Scattered missing values": {"gaps used"},
     "We dropped": {"gaps dropped"},
     "refit": {"trained on"},
-    "clustered by ward": {"cluster"},
+    "clustered by ward": {"cluster", "summary, cluster"},
+    "1 partial site sent a summary": SUMMARY,
+    "could not be matched": {"summary, cluster"},
+    "made no use of": {"summary, population", "population of the complete site"},
     "2 features and 1 group of features": {"groups"},
     "expected log loss": TIMED | {"classifier"},
     r"sampling weights \(w\)": SAMPLED,
@@ -98,6 +102,7 @@ PAGE = {
         "weight(ed|ing)": WEIGHTED | BALANCED,
         "Effective rows": WEIGHTED | SAMPLED,
         "sampling weights": SAMPLED,
+        r"north partial \(sent a summary\)": SUMMARY,
         "from the target’s": ALL - NO_TARGET,
         "are screened": SCREENED,
         "screen was switched off": {"screen off"},
@@ -131,7 +136,7 @@ def test_a_page_has_every_value_and_reference_and_no_gap(kind):
     assert not re.search(r"\b(nan|None|inf)\b(?!: the data)", page.html)
     assert all(f'<data value="{value!r}">' in page.html for value in page.result.table["value"])
     assert ('id="follow-up"' in page.html) == (kind in TIMED)
-    assert "summary" not in page.text
+    assert ("summary" in page.text) == (kind in SUMMARY)
     assert not re.search("Used Included|Left out.{,60}Left out:", page.section("sites"))
     references = re.search(r'class="manuscript">.*?</ol>', page.html, re.DOTALL)[0].count("<li>")
     assert set(re.findall(r"\[(\d)\]", page.section("methods"))) == set("123"[:references])
