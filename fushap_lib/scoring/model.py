@@ -23,6 +23,7 @@ from fushap_lib.scoring.outputs import Output, as_array
 from fushap_lib.scoring.trial import Trial
 
 _BATCH = 65_536
+_RISK_ROWS = 256
 
 # One call at a time: a user's code may be unsafe on threads, and an ensemble's members would race to reset
 # the process's warning filters.
@@ -46,11 +47,11 @@ class Model:
         options: Options,
         outcome: pd.Series | None = None,
     ) -> None:
-        self.adapter = adapter = adapt(model)
-        self._call, self._schema = adapter.predictor(), schema
+        self.adapter = adapter = adapt(model, options.horizon)
         scale = adapter.scale(None if outcome is None else str(outcome.name))
         if scale.refusal and not callable(options.loss):  # the user's own loss may be made for that scale
             raise ModelError(scale.refusal)
+        self._call, self._schema = adapter.predictor(), schema
         self.inputs = inputs_of(adapter, schema.features)
         self._trial = trial = Trial(adapter, partial(_alone, self._call), self.inputs, background, schema)
         self.columns = trial.layout.columns
@@ -65,6 +66,8 @@ class Model:
             )
         self.output = Output.of(scale, first, adapter.classes(), options, outcome)
         self.classes = self.output.classes
+        if options.horizon is not None and not callable(options.loss):
+            self.output.check_risks(self.predict(background.iloc[:: len(background) // _RISK_ROWS + 1]))
 
     @property
     def notes(self) -> list[str]:

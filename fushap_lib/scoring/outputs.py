@@ -14,6 +14,7 @@ from fushap_lib.options import Options
 from fushap_lib.scoring.labels import plain, positions
 
 _ROUNDING = 1e-3  # probabilities may come in half precision, or rounded for a file
+_MOST_OUTSIDE = 0.25  # a linear model of a rare event puts some risks below 0
 _IN_A_FUNCTION = "Pass a function that returns"
 OFFSET_WAY_OUT = (
     f"{_IN_A_FUNCTION} its prediction with the offset, and list the offset's column as a feature."
@@ -125,6 +126,21 @@ class Output:
                 "It must always return the same columns."
             )
         return output if self.classes is None else _probabilities(output)
+
+    def check_risks(self, predictions: FloatArray) -> None:
+        """Refuse what cannot be the risk of an event by the horizon."""
+        way_out = f"{_IN_A_FUNCTION} the probability of the event by the horizon"
+        if self.classes is not None and sorted(positions(self.classes, (0, 1))) != [0, 1]:
+            raise ModelError(
+                f"With a time to event, the model's classes must be 0 and 1, where 1 is the event by the "
+                f"horizon. They are {', '.join(map(repr, self.classes[:12]))}. {way_out}."
+            )
+        if (outside := (np.abs(predictions - 0.5) > 0.5 + _ROUNDING).mean()) > _MOST_OUTSIDE:
+            raise ModelError(
+                f"With a time to event, the model must give a risk, but {outside:.0%} of its predictions lie "
+                f"outside [0, 1]. They may be hazard ratios, risk scores or times. {way_out}, such as "
+                "1 - baseline_survival ** hazard_ratio."
+            )
 
     def may_doubt(self, outcome: FloatArray) -> bool:
         return self.classes is None and (self.scale.kind == "count" or set(np.unique(outcome)) == {0, 1})

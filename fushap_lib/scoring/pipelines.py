@@ -10,7 +10,7 @@ import pandas as pd
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.scoring.columns import Columns
 from fushap_lib.scoring.ensembles.forest import Forest
-from fushap_lib.scoring.libraries.base import Adapter
+from fushap_lib.scoring.libraries.base import Adapter, chained
 from fushap_lib.scoring.model import Model
 
 
@@ -32,7 +32,7 @@ class Cut:
         columns = self.model.columns.including(table)
         data = self.model.table(columns.matrix(table), columns)
         for step in self.head:
-            data = self.model.guarded(step.model.transform, data, columns)
+            data = self.model.guarded(step.transform, data, columns)
         return data
 
     def matrix(self, table: pd.DataFrame) -> FloatArray:
@@ -60,12 +60,7 @@ class Cut:
         """The tail as a function of matrices."""
         if not self.head:
             return self.model.predict_matrix
-        names, finish = self.tail[0].names(), self.tail[-1].predictor()
-
-        def call(data: Any) -> Any:
-            for step in self.tail[:-1]:
-                data = step.model.transform(data)
-            return finish(data)
+        names, call = self.tail[0].names(), chained(self.tail)
 
         def predict(matrix: FloatArray, columns: Columns) -> FloatArray:
             data = matrix.T if names is None else pd.DataFrame(matrix.T, columns=list(names), copy=False)

@@ -113,6 +113,7 @@ def fingerprint(job: Job) -> str:
 
 def _probe(job: Job) -> list[str]:
     """Hashes of the predictions for some rows of a complete site, and of a loss function's losses there."""
+    from fushap_lib.follow_up import EVENT
     from fushap_lib.scoring.labels import encode_outcome
     from fushap_lib.scoring.losses import make_loss
     from fushap_lib.scoring.model import Model
@@ -128,7 +129,9 @@ def _probe(job: Job) -> list[str]:
         )
         results = [predictions := model.predict(site.features.iloc[some])]
         if loss is not None:
-            outcome = encode_outcome(site.outcome, model.classes, site.name)[some]
+            # A censored row has no outcome yet, and any will do here.
+            known = site.outcome if site.follow_up is None else site.follow_up["status"] == EVENT
+            outcome = encode_outcome(known, model.classes, site.name)[some]
             results.append(
                 make_loss(loss, bool(model.classes), predictions[0]).terms(predictions[:, None], outcome)
             )

@@ -20,6 +20,12 @@ def logistic(sums: FloatArray) -> FloatArray:
     return np.divide(odds, odds + 1, out=odds)
 
 
+def cloglog(sums: FloatArray) -> FloatArray:
+    """The risk of an event, from the logarithm of its cumulative hazard."""
+    hazards = exponential(sums)
+    return np.negative(np.expm1(np.negative(hazards, out=hazards), out=hazards), out=hazards)
+
+
 def softmax(sums: FloatArray) -> FloatArray:
     """The probabilities of all classes but the first."""
     odds = exponential(sums - sums.max(axis=1, keepdims=True))

@@ -1,6 +1,7 @@
 """The model libraries. Each is a line here and a file of its name, which is loaded for its models only."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,6 +25,8 @@ LIBRARIES = {
     "lightgbm": Library(("lightgbm",), "LightGBM", rb"tree\r?\nversion="),
     "catboost": Library(("catboost",), "CatBoost", rb'CBM1|\{\s*"(ctr_data|features_info)"'),
     "statsmodels": Library(("statsmodels", "patsy", "formulaic")),
+    "sksurv": Library(("scikit-survival",)),
+    "lifelines": Library(("lifelines", "autograd")),
 }
 PACKAGES = tuple(package for library in LIBRARIES.values() for package in library.packages)
 
@@ -33,13 +36,13 @@ def adapter_of(library: str) -> "type[Adapter]":
     return found
 
 
-def adapt(model: Any) -> "Adapter":
+def adapt(model: Any, horizon: float | None = None) -> "Adapter":
     """The model behind the adapter of the library that its class comes from, or builds on."""
     if isinstance(model, adapter_of("base")):
-        return model
+        return replace(model, horizon=horizon)
     packages = [parent.__module__.partition(".")[0] for parent in type(model).__mro__]
     library = next((name for name in reversed(LIBRARIES) if name in packages), "base")
-    return adapter_of(library)(model, type(model).__name__ if packages[0] in LIBRARIES else "")
+    return adapter_of(library)(model, type(model).__name__ if packages[0] in LIBRARIES else "", horizon)
 
 
 def model_features(model: Any, columns: Iterable[Any] = ()) -> tuple[str, ...] | None:

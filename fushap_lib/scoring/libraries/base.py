@@ -23,10 +23,12 @@ class Adapter:
 
     Attributes:
         kind: the name of the library's own class, or "" for a user's, whose methods may do anything.
+        horizon: the time at which a survival model is read.
     """
 
     model: Any
     kind: str
+    horizon: float | None = None
 
     unstored: ClassVar[float] = 0.0  # what it takes the empty entries of a sparse matrix for
 
@@ -38,6 +40,14 @@ class Adapter:
     def steps(self) -> list["Adapter"]:
         """What a row passes through: any transformers, then the model that predicts."""
         return [self]
+
+    def transform(self, data: Any) -> Any:
+        """What it hands to the next step."""
+        return self.model.transform(data)
+
+    def gives_risk(self) -> bool:
+        """Whether it is a survival model, which is read at the horizon."""
+        return False
 
     def names(self, columns: Iterable[Any] = ()) -> tuple[str, ...] | None:
         """The features in their training order, if it kept their names."""
@@ -138,6 +148,18 @@ class Adapter:
     def direct(self) -> Callable[[FloatArray], FloatArray] | None:
         """A call on (rows, columns) arrays that is quicker than the predictor, and safe on threads."""
         return None
+
+
+def chained(steps: Sequence[Adapter]) -> Callable[[Any], Any]:
+    """The predictor of these steps, one after another."""
+    finish = steps[-1].predictor()
+
+    def call(data: Any) -> Any:
+        for step in steps[:-1]:
+            data = step.transform(data)
+        return finish(data)
+
+    return call
 
 
 def placeholders(names: Sequence[str], prefix: str, columns: Iterable[Any]) -> bool:

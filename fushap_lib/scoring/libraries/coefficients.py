@@ -144,6 +144,12 @@ class Coefficients(Adapter):
         scale = kinds.get(self.kind, Scale.share(f"{self.kind} link"))
         if any(term.lower() in _INTERCEPTS for term in self.model):
             return scale
+        if self.horizon is not None:
+            return Scale(
+                refusal="The coefficients have no intercept, so they give only hazard ratios or risk scores. "
+                "For a Cox model, set 'link: cloglog' and add an intercept of log(-log(S)), where S is the "
+                "survival at the horizon of a row whose terms are all 0."
+            )
         doubt = "The coefficients have no intercept, so it was taken as 0. If the model has one, add its row."
         return Scale(scale.kind, note=scale.note, doubt=doubt)
 

@@ -18,7 +18,7 @@ from fushap_lib.scoring.columns import Levels
 from fushap_lib.scoring.ensembles import links
 from fushap_lib.scoring.ensembles.forest import Forest, Tree
 from fushap_lib.scoring.libraries import adapt
-from fushap_lib.scoring.libraries.base import Adapter, Sample, placeholders, single
+from fushap_lib.scoring.libraries.base import Adapter, Sample, chained, placeholders, single
 from fushap_lib.scoring.outputs import Scale
 from fushap_lib.scoring.work import spans
 
@@ -65,7 +65,16 @@ class ScikitLearn(Adapter):
             parts = [step for _, step in self.model.steps if step is not None and not isinstance(step, str)]
         else:
             return [self]
-        return [step for part in parts for step in adapt(part).steps()]
+        return [step for part in parts for step in adapt(part, self.horizon).steps()]
+
+    def gives_risk(self) -> bool:
+        return self.horizon is not None and (last := self.steps()[-1]) is not self and last.gives_risk()
+
+    def classes(self) -> tuple[Any, ...]:
+        return self.steps()[-1].classes() if self.gives_risk() else super().classes()
+
+    def predictor(self) -> Callable[[Any], Any]:
+        return chained(self.steps()) if self.gives_risk() else super().predictor()
 
     def _members(self) -> list[Adapter]:
         """What gets the model's input as it is: a Pipeline's first step, or a wrapper's estimators."""

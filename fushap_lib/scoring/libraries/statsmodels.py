@@ -1,6 +1,5 @@
 """The results of statsmodels' regressions, fitted by formula or on arrays."""
 
-import ast
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -14,10 +13,8 @@ from fushap_lib.arrays import FloatArray
 from fushap_lib.errors import ModelError
 from fushap_lib.scoring.columns import Levels
 from fushap_lib.scoring.libraries.base import Adapter, Sample
+from fushap_lib.scoring.libraries.formulas import is_bare, listed_levels, variables
 from fushap_lib.scoring.outputs import OFFSET_WAY_OUT, Scale
-
-# One column, perhaps quoted, perhaps as a category.
-_BARE_COLUMN = re.compile(r"(C\(\s*)?(Q\(.*?\)|`.*?`|[^()]+?)(?(1)\s*(,.*)?\))")
 
 
 class Statsmodels(Adapter):
@@ -67,7 +64,7 @@ class Statsmodels(Adapter):
     def names(self, columns: Iterable[Any] = ()) -> tuple[str, ...] | None:
         if self._factors is not None:
             frame = getattr(self.fit.data, "frame", None)
-            found = (name for code in self._factors for name in _variables(code, frame))
+            found = (name for code in self._factors for name in variables(code, frame))
             return tuple(dict.fromkeys(found))
         names = [str(n) for at, n in enumerate(self._design) if not self._constant or at != self._constant[0]]
         made_up = all(re.fullmatch(r"x\d+", name) for name in names)
@@ -92,21 +89,14 @@ class Statsmodels(Adapter):
     def levels(self, names: Sequence[str], sample: Sample) -> dict[str, Levels]:
         found, frame = {}, getattr(self.fit.data, "frame", None)
         for name in names if self._factors else ():
-            uses = {c: known for c, known in (self._factors or {}).items() if name in _variables(c, frame)}
-            lists = {tuple(known) for code, known in uses.items() if known and _is_bare(code, name)}
+            uses = {c: known for c, known in (self._factors or {}).items() if name in variables(c, frame)}
             dtype = getattr(frame[name], "dtype", None) if frame is not None and name in frame else None
             if isinstance(dtype, pd.CategoricalDtype):
                 found[name] = replace(
                     Levels.learned(name, dtype.categories, "category"), ordered=dtype.ordered
                 )
-            elif lists:
-                # A pandas category is far quicker, but only a factor that lists its levels can take one.
-                alone = len(lists) == 1 and all(
-                    known and _is_bare(code, name) for code, known in uses.items()
-                )
-                known = min(lists, key=str)
-                form = "category" if alone and not isinstance(known[0], bool | np.bool_) else "plain"
-                found[name] = Levels.learned(name, known, form)  # type: ignore[arg-type]
+            elif levels := listed_levels(name, uses):
+                found[name] = levels
             elif dtype is not None and dtype.kind in "bO" and frame is not None:
                 found[name] = Levels.learned(name, frame[name].unique(), "plain")
         return found
@@ -151,7 +141,7 @@ class Statsmodels(Adapter):
             return Scale("classes")
         if self._is("BinaryModel", "Binomial"):
             return Scale.share(cause if self._is("BinaryModel") else "binomial family")
-        if outcome in _variables(response, None) and not _is_bare(response, str(outcome)):
+        if outcome in variables(response, None) and not is_bare(response, str(outcome)):
             return Scale(
                 refusal=f"The model predicts {response}, and the outcome is '{outcome}' itself. Name a "
                 f"column that holds {response} as the outcome, or pass a function that converts the "
@@ -169,28 +159,6 @@ class Statsmodels(Adapter):
         if self._constant is None:
             return slopes, 0.0
         return np.delete(slopes, self._constant[0]), float(slopes[self._constant[0]] * self._constant[1])
-
-
-def _variables(code: str, frame: Any) -> list[str]:
-    """The columns that a piece of a formula reads. The training `frame` tells them from its other names."""
-    if frame is not None and code in frame:
-        return [code]
-    try:
-        nodes = list(ast.walk(ast.parse(re.sub(r"`(.*?)`", lambda name: f"Q({name[1]!r})", code))))
-    except SyntaxError:
-        return [code]
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    names = [ast.literal_eval(call.args[0]) for call in calls if getattr(call.func, "id", None) == "Q"]
-    functions = [call.func for call in calls]
-    names += [node.id for node in nodes if isinstance(node, ast.Name) and node not in functions]
-    return [name for name in names if (name not in ("np", "numpy") if frame is None else name in frame)]
-
-
-def _is_bare(code: str, name: str) -> bool:
-    found = _BARE_COLUMN.fullmatch(code)
-    return code == name or (
-        found is not None and found[2] in (name, f"`{name}`", f"Q('{name}')", f'Q("{name}")')
-    )
 
 
 def _level(name: str) -> str | None:
