@@ -14,7 +14,7 @@ from fushap_lib.estimation import run_in_memory
 from fushap_lib.scoring.facts import ModelFacts
 from fushap_lib.site import Site
 from tasks.errors import describe, show_if_debugging
-from tasks.inputs import Validated
+from tasks.inputs import site_of
 from tasks.job import options_of, schema_of
 from tasks.model.copies import load_in_place
 from tasks.store.manifest import Attribution, Problem, Record, Verdict
@@ -64,8 +64,8 @@ def compare_methods(study: Study, methods: Sequence[str], progress: Callable[[st
         f"{p.site} is left out, because its delivery breaks its contract: {p.message}" for p in problems
     ]
     sound = {site: delivery for site, delivery in deliveries.items() if delivery.report.passed}
-    warnings += compare_sites(study, {site: delivery.table for site, delivery in sound.items()}, reports)
-    sites = [Validated.of(delivery).site(study, name) for name, delivery in sound.items()]
+    warnings += compare_sites(study, {site: delivery.content for site, delivery in sound.items()}, reports)
+    sites = [site_of(study, name, delivery) for name, delivery in sound.items()]
     scores: dict[str, Any] = {}
     attempts = []
     for method in methods:

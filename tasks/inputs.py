@@ -6,15 +6,19 @@ from typing import TYPE_CHECKING, Any, get_type_hints
 
 import pandas as pd
 
+from data_contracts.checks.summary import site_of_summary
 from data_contracts.study import Study
 from fushap_lib.pipeline import STEPS, VALIDATE
 from fushap_lib.site import Site, make_site
+from fushap_lib.summaries.summary import Summary
 from tasks.job import Job, StepId, needs, schema_of
 from tasks.memory import keep
 from tasks.store.codec import decode
 
 if TYPE_CHECKING:
     from data_contracts.checks.validation import Delivery
+
+SUMMARY = "summary.json"  # what `validate` stores of a site that keeps its rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,13 @@ class Validated:
         )
 
 
+def site_of(study: Study, name: str, delivery: "Delivery") -> Site:
+    """As the steps would read it from the store."""
+    if delivery.summary is not None:
+        return site_of_summary(study, name, delivery.summary)
+    return Validated.of(delivery).site(study, name)
+
+
 def inputs_of(job: Job, known: Mapping[StepId, Any] = {}) -> dict[str, Any]:
     """The arguments of the step's function. Results that are `known` are not read."""
 
@@ -73,13 +84,24 @@ def read_site(job: Job, name: str) -> Site:
     return site
 
 
-def read_table(job: Job, site: str) -> Validated:
-    return decode(Validated, _files(job, (VALIDATE.name, site)))
+def read_content(job: Job, site: str) -> pd.DataFrame | Summary:
+    """The site's validated table, or its summary."""
+    stored = _validated(job, site)
+    return stored if isinstance(stored, Summary) else stored.table
+
+
+def _validated(job: Job, site: str) -> Validated | Summary:
+    files = _files(job, (VALIDATE.name, site))
+    return Summary.from_json(files[SUMMARY]) if SUMMARY in files else decode(Validated, files)
 
 
 def _read(job: Job, step: StepId) -> Any:
     if step[0] == VALIDATE.name:
-        return read_table(job, str(step[1])).site(job.setting.study, str(step[1]))
+        study, name = job.setting.study, str(step[1])
+        stored = _validated(job, name)
+        return (
+            site_of_summary(study, name, stored) if isinstance(stored, Summary) else stored.site(study, name)
+        )
     kind = get_type_hints(STEPS[step[0]].function)["return"]
     return decode(kind, _files(job, step), list(schema_of(job.setting.study).players))
 
@@ -87,5 +109,5 @@ def _read(job: Job, step: StepId) -> Any:
 def _files(job: Job, step: StepId) -> dict[str, bytes]:
     record, store = job.upstream[step], job.setting.store
     assert record.key is not None and record.digest is not None
-    tables = {name: file for name, file in record.files.items() if name.endswith(".parquet")}
+    tables = {name: file for name, file in record.files.items() if name.endswith((".parquet", SUMMARY))}
     return {name: store.read(step[0], record.key, record.digest, name, file) for name, file in tables.items()}

@@ -11,9 +11,10 @@ from typing import Any, Self
 
 from data_contracts.study import LossFunction, Study, site_files
 from data_contracts.study.loading import relative_name
+from data_contracts.study.loading import schema_of as schema_of
 from fushap_lib.options import Loss, Options, Role
 from fushap_lib.pipeline import STEPS, Step, pipeline
-from fushap_lib.schema import Schema
+from fushap_lib.summaries.document import MOST_BYTES
 from tasks.errors import PipelineError
 from tasks.store.folder import Artifact, Store
 from tasks.store.hashes import hash_code, hash_file, hash_json
@@ -135,7 +136,8 @@ def hash_delivery(study: Study, site: str) -> str:
 
     def content(file: Path) -> str | None:
         with suppress(FileNotFoundError, PermissionError):  # that breaks the contract, and validation says so
-            return hash_file(file)
+            oversized = site in study.summaries and file.stat().st_size > MOST_BYTES
+            return "oversized" if oversized else hash_file(file)
         return None
 
     return hash_json([(relative_name(study, file), content(file)) for file in site_files(study, site)])
@@ -153,16 +155,6 @@ def stamps(study: Study, site: str) -> dict[Path, tuple[int, ...]]:
 
 def roles_of(study: Study) -> dict[str, Role]:
     return {name: site.role for name, site in study.sites.items()}
-
-
-def schema_of(study: Study) -> Schema:
-    return Schema(
-        tuple(study.features),
-        frozenset(name for name, feature in study.features.items() if feature.type == "category"),
-        frozenset(name for name, feature in study.features.items() if feature.nullable),
-        study.groups,
-        {name: "date" for name, feature in study.features.items() if feature.type == "date"},
-    )
 
 
 def options_of(study: Study, loss: Loss | None = None) -> Options:

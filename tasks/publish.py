@@ -32,12 +32,12 @@ def publish(ledger: Ledger, job: Job) -> Outcome:
     if record := standing_publication(job, ledger.previous):
         return Outcome(record.model_copy(update={"status": "cached"}))
     from data_contracts.checks.across_sites import compare_sites
-    from tasks.inputs import read_table
+    from tasks.inputs import read_content
     from tasks.report.published import write_run_files
 
     start, store, study = time.perf_counter(), job.setting.store, job.setting.study
     result = compute(job)
-    tables = {site: read_table(job.after(records), site).table for site in sorted(result.sites.index)}
+    tables = {site: read_content(job.after(records), site) for site in sorted(result.sites.index)}
     reports = [outcome.report for outcome in ledger.outcomes.values() if outcome.report]
     manifest = _with_result(ledger.manifest("published"), result, compare_sites(study, tables, reports))
     with store.staging() as draft:

@@ -1,6 +1,7 @@
 """The step `validate`: from a site's files to its validated table, with its suite and results beside it."""
 
 import json
+from typing import TYPE_CHECKING
 
 from data_contracts.report import SiteReport
 from data_contracts.study import Study, contract_settings
@@ -11,6 +12,9 @@ from tasks.shared_files import CHANGED, SharedFiles, shared_files
 from tasks.store.folder import Artifact, Content
 from tasks.store.hashes import hash_json
 from tasks.store.manifest import Problem
+
+if TYPE_CHECKING:
+    from data_contracts.checks.validation import Delivery
 
 REPORT = "report.json"
 
@@ -26,14 +30,11 @@ def validate(job: Job) -> Outcome:
         report = report.with_ignored(shared.own_rows(job).ignored) if shared else report
         return Outcome(job.record("cached", artifact), report=report)
     with job.importing():
-        import pandas as pd
-
         from data_contracts.checks.suite import warm_up
         from data_contracts.checks.validation import validate_site, validate_source
-        from tasks.inputs import Validated
-        from tasks.store import codec
 
-        warm_up()
+        if site not in study.summaries:
+            warm_up()
     delivery = validate_source(shared.source(job)) if shared else validate_site(study, site)
     # The key must be that of the bytes which were read. A coarse clock alone could miss a change.
     if not shared and (stamps(study, site) != before or hash_delivery(study, site) != job.inputs["files"]):
@@ -43,14 +44,27 @@ def validate(job: Job) -> Outcome:
         return Outcome(job.record("failed"), problems_of(report), report)
     if shared:  # this report is kept while other sites' rows come and go, which moves this site's
         report = report.model_copy(update={"warnings": tuple(map(without_first_rows, report.warnings))})
+    files = _files_of(job, delivery) | {REPORT: _aside(report.model_dump(mode="json"))}
+    return Outcome(job.record("computed", store.put(job.step, job.key, files)), report=report)
 
+
+def _files_of(job: Job, delivery: "Delivery") -> dict[str, Content]:
+    with job.importing():
+        import pandas as pd
+
+        from tasks.inputs import SUMMARY, Validated
+        from tasks.store import codec
+
+    if delivery.summary is not None:  # written anew, so that other line ends change no later key
+        return {SUMMARY: Content(delivery.summary.to_json().encode(), delivery.summary.rows)}
     files = codec.encode(Validated.of(delivery))
     numbers = codec.encode_frame(pd.DataFrame({"row": delivery.row_numbers}))
     files["row_numbers.parquet"] = Content(numbers.data, numbers.rows, aside=True)
-    documents = {"suite.json": delivery.suite, "results.json": delivery.results}
-    for name, document in (documents | {REPORT: report.model_dump(mode="json")}).items():
-        files[name] = Content(json.dumps(document, indent=1).encode(), aside=True)
-    return Outcome(job.record("computed", store.put(job.step, job.key, files)), report=report)
+    return files | {"suite.json": _aside(delivery.suite), "results.json": _aside(delivery.results)}
+
+
+def _aside(document: object) -> Content:
+    return Content(json.dumps(document, indent=1).encode(), aside=True)
 
 
 def keyed_by_delivery(job: Job) -> Job:

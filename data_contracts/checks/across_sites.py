@@ -20,6 +20,7 @@ from data_contracts.words import counted, fold, listed, spelled
 from fushap_lib import follow_up
 from fushap_lib.population import LEAST_CLUSTERS, LEAST_ROWS
 from fushap_lib.site import as_text
+from fushap_lib.summaries.summary import Summary
 
 T = TypeVar("T")
 _SAMPLE = 20_000
@@ -38,7 +39,7 @@ class _Spread:
 
 
 def compare_sites(
-    study: Study, tables: Mapping[str, pd.DataFrame | None], reports: Iterable[SiteReport] = ()
+    study: Study, tables: Mapping[str, pd.DataFrame | Summary | None], reports: Iterable[SiteReport] = ()
 ) -> list[str]:
     """All that `Comparison` finds, as warnings."""
     comparison = Comparison(study)
@@ -67,10 +68,15 @@ class Comparison:
         self.flags: dict[str, dict[str, Flag]] = {}
         self.clusters: dict[str, str] = {}
         self.prints: dict[str, Fingerprint] = {}
+        self.regressions: dict[object, list[str]] = defaultdict(list)  # with the sites that sent each
 
-    def add(self, site: str, table: pd.DataFrame | None) -> None:
+    def add(self, site: str, table: pd.DataFrame | Summary | None) -> None:
         """A site whose table is None is passed over."""
         if table is None:
+            return
+        if isinstance(table, Summary):
+            self.weighted[site] = table.weight is not None
+            self.regressions[table.rows, table.coefficients, table.noise].append(site)
             return
         names = [name for name in self.specs if name in table]
         for name in names:
@@ -165,6 +171,12 @@ class Comparison:
         if timed := self.study.timed:
             odd = follow_up.other_units(self._in_order(self.follow_ups), timed.horizon)
             found += [f"{site}: {reason}" for site, reason in odd]
+        found += [
+            f"{' and '.join(sorted(sites))} sent the same summary. Rows that count twice make the intervals "
+            "too narrow: keep it at one site."
+            for sites in self.regressions.values()
+            if len(sites) > 1
+        ]
         return found + _same_rows(self._in_order(self.prints))
 
     def _in_order(self, by_site: Mapping[str, T]) -> dict[str, T]:

@@ -3,7 +3,7 @@
 import hashlib
 import threading
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -60,7 +60,10 @@ class Reader:
         self._shared: dict[tuple[Path, str], Selector | UnreadableError] = {}
         self._lock = threading.Lock()
 
-    def read(self, site: str, *, everything: bool = False) -> Source:
+    def read(
+        self, site: str, *, everything: bool = False, watch: Callable[[Selector], None] = lambda _: None
+    ) -> Source:
+        """`watch` sees each file that is the site's alone, before `where`."""
         study, contract = self.study, contract_for(self.study, site)
         files = site_files(study, site)
         source = Source(contract, tuple(relative_name(study, file) for file in files))
@@ -77,7 +80,8 @@ class Reader:
             name = relative_name(study, file)
             try:
                 if len(readers) == 1:
-                    picker.take(name, Selector(read_file(file, request)))
+                    picker.take(name, selector := Selector(read_file(file, request)))
+                    watch(selector)
                 else:
                     with self._lock:
                         picker.take(name, self._read_once(file, request))

@@ -14,6 +14,7 @@ from data_contracts.checks.gaps import Gaps
 from data_contracts.checks.problems import Problems
 from data_contracts.checks.reading import Reader, Source
 from data_contracts.checks.suite import Rule, Verdict
+from data_contracts.checks.summary import validate_summary
 from data_contracts.conversion.convert import UNKNOWN, Converted
 from data_contracts.conversion.gather import Gatherer
 from data_contracts.errors import StudyError
@@ -23,6 +24,7 @@ from data_contracts.study import Study
 from data_contracts.study.contract import Term
 from data_contracts.words import counted, fold, suggestion
 from fushap_lib.sampling_weights import dominant_weights
+from fushap_lib.summaries.summary import Summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class Delivery:
     `suite` and `results` are empty if no file could be read.
     `incomplete` is like `table`, and has the rows that were dropped only for a gap in a feature. It has none
     with `gaps: use`, under which `table` keeps them.
+    A site that keeps its rows has a `summary` and no `table`.
     """
 
     table: pd.DataFrame | None
@@ -41,6 +44,11 @@ class Delivery:
     results: dict[str, Any]
     report: SiteReport
     incomplete: pd.DataFrame | None = None
+    summary: Summary | None = None
+
+    @property
+    def content(self) -> pd.DataFrame | Summary | None:
+        return self.summary or self.table
 
 
 def validate_site(
@@ -52,6 +60,9 @@ def validate_site(
     """
     if not study.features:
         raise StudyError("features: the study's features are not known yet. List them in the study file.")
+    if site in study.summaries:
+        summary, report = validate_summary(study, site)
+        return Delivery(None, np.empty(0, np.int64), {}, {}, report, summary=summary)
     return validate_source((reader or Reader(study)).read(site), show_values=show_values)
 
 

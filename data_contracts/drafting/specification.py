@@ -12,6 +12,10 @@ _ROLES = {
     "partial": "a partial site: it sends the outcome and the features that it records",
     "target": "a target: it sends every feature for a sample of the population of interest, and no outcome",
 }
+_KEEPS_ROWS = (
+    "a partial site that keeps its rows: what is described here goes to `fushap summarize`, on the site's "
+    "own machine, and only the summary leaves"
+)
 HEADER = ("Column", "Use", "Values", "Gaps")
 
 
@@ -24,11 +28,12 @@ class Specification:
     rules: list[str]
 
 
-def specify(contract: Contract, study_name: str) -> Specification:
-    introduction = f"In the study '{study_name}', {contract.site} is {_ROLES[contract.role]}."
+def specify(contract: Contract, study_name: str, *, keeps_rows: bool = False) -> Specification:
+    role = _KEEPS_ROWS if keeps_rows else _ROLES[contract.role]
+    introduction = f"In the study '{study_name}', {contract.site} is {role}."
     rows = [_row(contract, term) for term in contract.terms]
     return Specification(
-        introduction, rows, [*_use_rules(contract), *_row_rules(contract), *_file_rules(contract)]
+        introduction, rows, [*_use_rules(contract), *_row_rules(contract), *_file_rules(contract, keeps_rows)]
     )
 
 
@@ -118,15 +123,17 @@ def _row_rules(contract: Contract) -> list[str]:
     ]
 
 
-def _file_rules(contract: Contract) -> list[str]:
+def _file_rules(contract: Contract, keeps_rows: bool) -> list[str]:
     reading = contract.reading
     if reading.columns:
         layout = f"The file has no header row, and these columns in this order: {', '.join(reading.columns)}."
     else:
         layout = "One row names the columns, in any order."
     fixed = {key: getattr(reading, key) for key in ("sheet", "encoding", "separator", "decimal")}
+    formats = "CSV, Parquet, Excel, SAS, SPSS or Stata"
+    sent = f"only the summary of an export in {formats}" if keeps_rows else formats
     return [
-        f"Send CSV, Parquet, Excel, SAS, SPSS or Stata, to be saved as {', '.join(contract.path)}.",
+        f"Send {sent}, to be saved as {', '.join(contract.path)}.",
         layout,
         *(f"Keep to the {key} {value!r}." for key, value in fixed.items() if value is not None),
     ]

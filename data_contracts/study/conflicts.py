@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from os.path import normpath
 
 from data_contracts.study.fields import parse_comparison
 from data_contracts.study.matching import Value, Vocabulary, as_number, is_gap
@@ -27,14 +28,38 @@ def find_conflicts(study: Study) -> list[Conflict]:
     conflicts += _where(study.where)
     if study.pooled is not None:
         conflicts += [(f"pooled.{key}", text) for key, text in _reading(study, study.pooled)]
-        if all(site.path for site in study.sites.values()):
+        if all(site.path or site.summary for site in study.sites.values()):
             conflicts.append(("pooled", "every site has a 'path' of its own, so none reads this file."))
     for name, site in study.sites.items():
-        found = [*_block(study, site), *_reading(study, site)]
+        found = [*_block(study, site), *_reading(study, site), *_summary(study, name)]
         if not study.paths_at(name):
             found.append(("path", "this key is required. Add it, as in `path: data/leeds.csv`."))
         conflicts += [(f"sites.{name}.{key}", text) for key, text in found]
     return conflicts
+
+
+def contract_conflicts(study: Study, name: str) -> list[Conflict]:
+    """Those among the settings of one site's contract."""
+    site = study.sites[name]
+    return [
+        *_columns(study),
+        *_groups(study),
+        *_where(study.where),
+        *_block(study, site),
+        *_reading(study, site),
+    ]
+
+
+def _summary(study: Study, name: str) -> Iterator[Conflict]:
+    if (site := study.sites[name]).summary is None:
+        return
+    if site.role != "partial":
+        yield "summary", f"only a partial site can send one. The model must see a {site.role} site's rows."
+    if site.path is not None:
+        yield "summary", "a site sends its rows or a summary. Take out either 'path' or 'summary'."
+    file = normpath(site.summary)
+    if others := [n for n in study.sites if n != name and file in map(normpath, study.paths_at(n))]:
+        yield "summary", f"this is also the file of {listed(others, 3)}. Each site makes its own summary."
 
 
 def _model(study: Study) -> Iterator[Conflict]:

@@ -14,6 +14,7 @@ from data_contracts.study.contract import contract_for
 from data_contracts.study.messages import Place, describe, meant_key, place_of, unknown_key
 from data_contracts.study.plain_yaml import read_yaml
 from data_contracts.study.settings import Feature, Pooled, Site, Study
+from fushap_lib.schema import Schema
 
 _PARQUET = (".parquet", ".parq", ".pq")
 
@@ -104,7 +105,20 @@ def _relative(folder: Path, file: Path) -> str:
 def contract_settings(study: Study, site: str) -> dict[str, Any]:
     """The settings that validating this site reads, as JSON for its cache key."""
     contract = contract_for(study, site)
-    return contract.model_dump(mode="json", exclude=set() if contract.follow_up else {"follow_up"})
+    settings = contract.model_dump(mode="json", exclude=set() if contract.follow_up else {"follow_up"})
+    if site in study.summaries:
+        settings["summary"] = {"groups": study.groups, "align_on": study.sites[site].align_on}
+    return settings
+
+
+def schema_of(study: Study) -> Schema:
+    return Schema(
+        tuple(study.features),
+        frozenset(name for name, feature in study.features.items() if feature.type == "category"),
+        frozenset(name for name, feature in study.features.items() if feature.nullable),
+        study.groups,
+        {name: "date" for name, feature in study.features.items() if feature.type == "date"},
+    )
 
 
 def _without_blanks(data: dict[str, Any]) -> dict[str, Any]:
@@ -166,7 +180,8 @@ def _with_relative_paths(study: Study) -> Study:
         return written_path(study.folder, path) if path.is_absolute() else path.as_posix()
 
     def with_paths(files: Site | Pooled) -> Site | Pooled:
-        return files.model_copy(update={"path": files.path and tuple(map(relative, files.path))})
+        summary = {"summary": relative(files.summary)} if isinstance(files, Site) and files.summary else {}
+        return files.model_copy(update={"path": files.path and tuple(map(relative, files.path)), **summary})
 
     sites = {name: with_paths(site) for name, site in study.sites.items()}
     files = {key: relative(file) for key in ("path", "coefficients") if (file := getattr(study.model, key))}

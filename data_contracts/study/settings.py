@@ -214,6 +214,8 @@ class Site(Reading):
     """complete: outcome and all features. partial: outcome and some. target: the population of interest."""
     path: fields.FilePaths | None = None
     """A file, a glob or a list of them, relative to the study file. Without it, the `pooled` file."""
+    summary: fields.FilePath | None = None
+    """In place of `path`, for a partial site that keeps its rows: the file from `fushap summarize`."""
     missing: Names = ()
     """The features or groups that a partial site does not record."""
     align_on: Names | None = None
@@ -359,7 +361,8 @@ class Study(Settings):
 
     @property
     def summaries(self) -> tuple[str, ...]:
-        return ()
+        """The sites that send a summary in place of their rows."""
+        return tuple(name for name, site in self.sites.items() if site.summary is not None)
 
     def sites_with(self, *roles: Role) -> list[str]:
         return [name for name, site in self.sites.items() if site.role in roles]
@@ -374,9 +377,11 @@ class Study(Settings):
 
     def pooled_at(self, site: str) -> Pooled | None:
         """The pooled file, if the site's rows are in it."""
-        return self.pooled if self.sites[site].path is None else None
+        return None if self.sites[site].path or self.sites[site].summary else self.pooled
 
     def paths_at(self, site: str) -> tuple[str, ...]:
+        if (summary := self.sites[site].summary) is not None:
+            return (summary,)
         return (self.pooled_at(site) or self.sites[site]).path or ()
 
     def max_age_at(self, site: str) -> timedelta | None:

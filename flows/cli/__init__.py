@@ -18,7 +18,7 @@ from tasks.errors import UsageError, describe, show_if_debugging
 
 # Modules of this package, in the order of `fushap --help`.
 COMMANDS: tuple[str, ...] = ("run", "demo", "init", "spec", "check", "status", "serve", "compare")
-COMMANDS += ("runs", "show", "diff", "audit", "prune")
+COMMANDS += ("exchange", "runs", "show", "diff", "audit", "prune")
 
 DONE, FAILED, WRONG_USAGE, BROKEN_CONTRACT = 0, 1, 2, 3
 

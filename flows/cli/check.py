@@ -90,20 +90,27 @@ def _check(arguments: argparse.Namespace) -> int:
     from data_contracts.checks.across_sites import Comparison
     from data_contracts.checks.reading import Reader
     from data_contracts.checks.validation import validate_site
+    from tasks.exchange import Population
 
     reader, comparison, reports = Reader(study), Comparison(study), []
+    population = Population(study)
     # A site that tests its own file does not run the model, whatever a study file that it was sent trusts.
     trial = None if arguments.site else _trial(study)
     for site in dict.fromkeys(arguments.site or study.sites):
         delivery = validate_site(study, site, show_values=arguments.show_values, reader=reader)
-        comparison.add(site, delivery.table)
+        comparison.add(site, delivery.content)
+        if study.summaries:
+            population.add(site, delivery)
         reports.append(delivery.report)
         if trial:
-            trial.add(site, delivery.table)
+            trial.add(site, delivery.content)
     problems = [problem for report in reports for problem in report.problems]
     problems = (problems or comparison.too_few(reports)) + comparison.problems()
     own = dict.fromkeys(warning for report in reports for warning in report.warnings)
     warnings = [*own, *comparison.warnings(reports)]
+    if not problems:
+        problems, doubts = population.judge_summaries()
+        warnings += doubts
     untried = None
     if trial:
         # Another library's warning may quote a row.

@@ -34,12 +34,17 @@ def _spec(arguments: argparse.Namespace) -> int:
     from data_contracts.study.contract import contract_for
 
     study = study_with_features(arguments.study, [arguments.site])
-    specification = specify(contract_for(study, arguments.site), study.name)
+    keeps_rows = arguments.site in study.summaries
+    specification = specify(contract_for(study, arguments.site), study.name, keeps_rows=keeps_rows)
     terminal.say(f"{specification.introduction}\n", style="bold")
     terminal.table(HEADER, specification.columns)
     terminal.say()
     for rule in specification.rules:
         terminal.say(f"- {rule}")
+    if keeps_rows:
+        command = "fushap summarize brief.json EXPORT --out summary.json"
+        terminal.say(f"\nTo test and summarize the export, get the site's brief and run:\n  {command}")
+        return DONE
     site = [f"--site={arguments.site}"] if arguments.site.startswith("-") else ["--site", arguments.site]
     command = shlex.join(["fushap", "check", arguments.study.name, *site, "--show-values"])
     terminal.say(f"\nTo test the file before you send it, get the study file and run:\n  {command}")

@@ -105,7 +105,7 @@ def publish(
         filled=_filled(method, sites),
         with_weights=tuple(site.name for site in sites if site.total_weight),
         follow_up=None if options.horizon is None else _follow_up(sites),
-        summaries=tuple(sorted(options.summaries)),
+        summaries=tuple(sorted(site.name for site in sites if site.name in options.summaries)),
     )
 
 

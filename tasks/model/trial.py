@@ -10,6 +10,8 @@ from data_contracts.study import Study
 from fushap_lib.errors import DataError
 from fushap_lib.scoring.labels import encode_outcome
 from fushap_lib.scoring.model import Model
+from fushap_lib.summaries.intake import coding
+from fushap_lib.summaries.summary import Summary
 from tasks.errors import describe
 from tasks.job import options_of, schema_of
 from tasks.model.copies import load_in_place
@@ -26,11 +28,15 @@ class Trial:
         self.column = study.outcome_columns[-1][1]  # the outcome, or its event
         self.samples: dict[str, pd.DataFrame] = {}
         self.outcomes: dict[str, pd.Series] = {}
+        self.summaries: dict[str, Summary] = {}
+        self.model: Model | None = None  # once it has run
         self.warnings: list[str] = []
         self.problems: list[Problem] = []
 
-    def add(self, site: str, table: pd.DataFrame | None) -> None:
-        if table is None:
+    def add(self, site: str, table: pd.DataFrame | Summary | None) -> None:
+        if isinstance(table, Summary):
+            self.summaries[site] = table
+        if not isinstance(table, pd.DataFrame):
             return
         features = table.filter(list(self.study.features))
         kept = features.index < _ROWS
@@ -61,12 +67,19 @@ class Trial:
         site = complete[0]
         try:
             rows, outcome = self._filled(site, known), self.outcomes[site]
-            model = Model(loaded, rows, schema_of(study), options_of(study, loss), outcome)
+            self.model = model = Model(loaded, rows, schema_of(study), options_of(study, loss), outcome)
         except Exception as error:
             self._refuse(site, error, "The model was tried on this site's rows.")
             return None
         for site in self.samples:
             self._try(model, site, self._filled(site, known))
+        for site, summary in self.summaries.items():
+            try:
+                coding(site, summary, model.classes)
+            except DataError as error:
+                self._refuse(
+                    site, error, "`fushap brief` writes a brief for this model's outcome.", self.column
+                )
         return None
 
     def _filled(self, site: str, known: dict[str, Any]) -> pd.DataFrame:
