@@ -112,7 +112,9 @@ class _Export:
             return
         kind = _Kind(raw.take(np.flatnonzero(rows)), _finite(_numbers(usual, self.decimal)), term)
         common = [results[place] for place in np.unique(found[rows]) if place >= 0 and place not in thin]
-        values = _finite(np.append(_numbers(usual, self.decimal, rules.scale), _numbers(from_cells(common), None)))
+        values = _finite(
+            np.append(_numbers(usual, self.decimal, rules.scale), _numbers(from_cells(common), None))
+        )
         for place in thin:
             if not kind.is_code(named[place]) or _stands_out(results[place], values, term):
                 key = "missing_codes" if place < len(rules.missing_codes) else "recode"
@@ -195,7 +197,9 @@ def _numbers(raw: RawColumn, decimal: str | None, scale: Scale | None = None) ->
     """Each cell's number, or NaN."""
     column = NumberColumn(raw, Rules(scale=scale))
     marks = column.numerals.evidence() if column.numerals else Counter[str]()
-    values: Floats = column.convert(decimal or max(marks, key=marks.__getitem__, default="."), strict=False).values
+    values: Floats = column.convert(
+        decimal or max(marks, key=marks.__getitem__, default="."), strict=False
+    ).values
     return values
 
 
