@@ -64,7 +64,7 @@ def summary_variate(
 ) -> ExposedVariate:
     """`by_cluster` is known of a site that sent its rows, and then takes the place of the covariance."""
     (complete, target), m, k = start.spans, start.fitted, start.fitted.shape[1]
-    columns = Columns(summary.brief, start.features)
+    columns = summary.columns(start.features)
     design, v = columns.design(summary.terms), _likeness(summary, columns, start)
     like = start.target.weighted(v[target])
     unshifted = start.pooling.target is None and summary.align_on == ()

@@ -11,16 +11,21 @@ from fushap_lib.summaries.brief import FAR, NEAR, Brief, Category, Factor, Term,
 
 
 class Columns:
-    def __init__(self, brief: Brief, rows: pd.DataFrame) -> None:
-        self.brief, self._rows = brief, rows
+    """A level among the `hosts` also stands for the `rare` levels of its feature."""
+
+    def __init__(
+        self, brief: Brief, rows: pd.DataFrame, rare: Sequence[Factor] = (), hosts: Sequence[Factor] = ()
+    ) -> None:
+        self.brief, self._rows, self.rare, self.hosts = brief, rows, rare, hosts
         self._standard: dict[str, FloatArray] = {}
         self._levels: dict[str, IntArray] = {}
 
     def __getitem__(self, factor: Factor) -> FloatArray:
         (name, part), feature = factor, self.brief.features[factor[0]]
         if isinstance(feature, Category):
-            place = -1 if part == "other" else list(feature.shares).index(part.removeprefix("= "))
-            return np.asarray(self._places(name, feature) == place, dtype=float)
+            own = self.joined(factor)
+            marks = np.array([level in own for level in self.brief.means(name)], dtype=float)
+            return marks[self._places(name, feature)]
         if part == "gap":
             return np.asarray(self._rows[name].isna(), dtype=float)
         z = self.standard(name)
@@ -33,6 +38,12 @@ class Columns:
         # A bend opens towards its nearer tail, which keeps it apart from the value.
         knot = self.knot(factor)
         return np.maximum(knot - z if knot < 0 else z - knot, 0)
+
+    def joined(self, factor: Factor) -> list[Factor]:
+        return [factor, *(each for each in self.rare if each[0] == factor[0] and factor in self.hosts)]
+
+    def of(self, rows: pd.DataFrame) -> "Columns":
+        return self if rows is self._rows else Columns(self.brief, rows, self.rare, self.hosts)
 
     def knot(self, factor: Factor) -> float:
         scale = getattr(self.brief.features[factor[0]], "scale")  # noqa: B009
@@ -59,6 +70,7 @@ class Columns:
         return self.design([(factor,) for factor in factors])[:, 1:]
 
     def _places(self, name: str, feature: Category) -> IntArray:
+        """Among the brief's levels. Any other is last."""
         if name not in self._levels:
             codes, words = level_codes(self._rows[name])
             self._levels[name] = pd.Index(list(feature.shares), dtype=object).get_indexer(words)[codes]

@@ -183,7 +183,7 @@ def age_warning(site: SummarySite, population: pd.DataFrame) -> Iterator[str]:
 
 def balance_table(site: SummarySite, population: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     """As `Weights.balance`, from the means that the summary tells. A rare mark's rows lie outside."""
-    summary, columns = site.summary, Columns(site.summary.brief, population)
+    summary, columns = site.summary, site.summary.columns(population)
     found: dict[str, FloatArray] = {}
 
     def note(factor: Factor, measures: Sequence[float]) -> None:

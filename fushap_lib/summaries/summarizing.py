@@ -40,7 +40,7 @@ def summarize_site(
     )
     unusual = y[firsts] != np.array([usual_value(column) for column in y[firsts].T])
     unusual_units = guard.count(unusual.any(axis=1))
-    columns = terms.columns if sample.lines == sample.rows else Columns(brief, site.features)
+    columns = terms.columns.of(site.features)
     chosen, design = _chosen(terms, columns, y, sample, unusual_units)
     fit = Fit.of(design, y, sample)
 
@@ -64,6 +64,7 @@ def summarize_site(
         filled={name: guard.told(count, site.rows) for name, count in site.filled.items()},
         cautions=(),
         rare=tuple(terms.rare),
+        hosts=tuple(terms.hosts),
         balance=tuple(Balance(factor=f, before=float(old), after=float(new)) for f, old, new in means),
         noise=max(noise.value.item(), 0.0),
         noise_variance=noise.covariance().item(),

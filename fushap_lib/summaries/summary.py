@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
+import pandas as pd
 from pydantic import Field
 
 from fushap_lib.arrays import FloatArray
 from fushap_lib.summaries.brief import FAR, MOST_CLASSES, Brief, Factor, Term, is_mark
+from fushap_lib.summaries.columns import Columns
 from fushap_lib.summaries.disclosure import LEAST_COUNT, most_terms
 from fushap_lib.summaries.document import Count, Document, Name, Part, Real
 
@@ -58,6 +60,7 @@ class Summary(Document):
         effective_rows: the same once they are balanced too.
         filled: by feature, the number of gaps that were filled.
         rare: the marks that fewer than `min_count` rows have.
+        hosts: the levels whose terms and means take in their feature's rare levels.
         noise: the residuals' mean square, over all classes. `noise_variance` is that of its error.
         coefficients: for the constant and then each term, one for each column of the outcome.
         covariance_root: the lines of an upper triangle R, whose RᵀR is the coefficients' covariance.
@@ -80,6 +83,7 @@ class Summary(Document):
     filled: dict[Name, Told]
     cautions: tuple[Caution, ...]
     rare: tuple[Factor, ...]
+    hosts: tuple[Factor, ...]
     balance: tuple[Balance, ...]
     noise: Size
     noise_variance: Size
@@ -88,6 +92,9 @@ class Summary(Document):
     coefficients: tuple[tuple[Real, ...], ...]
     covariance_root: tuple[tuple[Real, ...], ...]
     brief: Brief
+
+    def columns(self, rows: pd.DataFrame) -> Columns:
+        return Columns(self.brief, rows, self.rare, self.hosts)
 
     def root(self) -> FloatArray:
         size = len(self.covariance_root)
@@ -101,7 +108,12 @@ class Summary(Document):
         if not recorded <= self.brief.features.keys() or len(recorded) < len(self.recorded):
             yield "it records a feature twice, or one that its brief does not have"
         known = {factor for name in recorded for factor in self.brief.factors(name)}
-        factors = {*self.rare, *(each.factor for each in self.balance), *(f for t in self.terms for f in t)}
+        factors = {
+            *self.rare,
+            *self.hosts,
+            *(each.factor for each in self.balance),
+            *(f for t in self.terms for f in t),
+        }
         if not factors <= known or not {*self.filled, *(self.align_on or ())} <= recorded:
             yield "it has a term that its brief does not allow"
         if len(set(self.terms)) < len(self.terms) or not all(map(is_mark, self.rare)):

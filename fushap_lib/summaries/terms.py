@@ -26,6 +26,7 @@ class Terms:
         linear: each feature's first term, then the other levels.
         balanced: the factors whose means may be told.
         rare: the marks that too few rows have.
+        hosts: the levels that take in their feature's rare ones.
         far: the numbers that mostly lie far outside the population's.
     """
 
@@ -34,6 +35,7 @@ class Terms:
     linear: list[Factor] = field(default_factory=list)
     balanced: list[Factor] = field(default_factory=list)
     rare: list[Factor] = field(default_factory=list)
+    hosts: list[Factor] = field(default_factory=list)
     far: list[str] = field(default_factory=list)
 
     @classmethod
@@ -44,6 +46,7 @@ class Terms:
         for name in sorted(site.features.columns):
             number = isinstance(brief.features[name], Number)
             ranked += enumerate(terms._of_number(name) if number else terms._of_category(name))
+        terms.columns = Columns(brief, rows.features, terms.rare, terms.hosts)
         most = min(most_terms(site.rows), MOST_COEFFICIENTS) - 1
         terms.linear = [factor for _, factor in sorted(ranked, key=lambda pair: pair[0])][: max(most, 0)]
         for name, part in terms.linear:
@@ -70,10 +73,13 @@ class Terms:
                 self.rare.append(gap)
 
     def _of_category(self, name: str) -> list[Factor]:
-        """The commonest level has no term, and the rare ones count as that."""
+        """The commonest level has no term. Rare ones join the least common of the others."""
         counts = {f: self.guard.count(self.columns[f] > 0) for f in self.columns.brief.means(name)}
-        self.rare += [factor for factor, count in counts.items() if count < self.guard.least]
-        return sorted((f for f in counts if counts[f] >= self.guard.least), key=lambda f: -counts[f])[1:]
+        named = sorted((f for f in counts if counts[f] >= self.guard.least), key=lambda f: -counts[f])[1:]
+        if rare := [factor for factor, count in counts.items() if count < self.guard.least]:
+            self.rare += rare
+            self.hosts += named[-1:]
+        return named
 
     def _bears(self, factor: Factor) -> bool:
         column = self.columns[factor]
@@ -94,12 +100,12 @@ class Terms:
         brief, factors = self.columns.brief, [f for f in self.balanced if f[0] in site.aligned]
         if not factors:
             return site.sample.weights
-        means = np.array([brief.means(factor[0])[factor] for factor in factors]) * reach(factors)
+        means = [sum(brief.means(f[0])[each] for each in self.columns.joined(f)) for f in factors]
         own = self.columns.table(factors) * reach(factors)
-        weights = weights_towards(own, means, brief.worth, site.versions.weights)
+        weights = weights_towards(own, means * reach(factors), brief.worth, site.versions.weights)
         if len(site.features) == site.rows:
             return weights
-        return extended(weights, own, Columns(brief, site.features).table(factors) * reach(factors))
+        return extended(weights, own, self.columns.of(site.features).table(factors) * reach(factors))
 
     def curved(self, ranked: Sequence[Factor], most: int) -> list[Term]:
         """Up to `most` bends and products. Those of the first of the `ranked` linear terms come first."""

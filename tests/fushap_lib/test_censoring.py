@@ -88,20 +88,25 @@ def truth():
 
 def test_censoring_by_a_feature_leaves_no_bias_where_dropping_rows_does(truth):
     rng, (rows, values) = np.random.default_rng(5), truth
-    complete, north = cohort(rng, 6000), cohort(rng, 6000, losing=1).drop(columns="c")
-    sites = {"partial": {"north": north}, "target": rows[NAMES][:10_000], "features": NAMES}
+    complete = cohort(rng, 20_000, losing=1)
+    sites = {"target": rows[NAMES][:20_000], "features": NAMES}
 
     result = estimate(model, complete, outcome=OUTCOME, **sites)
 
-    def known(table):
-        return table[(table["died"] == 1) | (table["days"] > 1)]
-
-    dropped = estimate(model, known(complete), outcome="y", **sites | {"partial": {"north": known(north)}})
-    error = result.table["std_error"]
+    known = complete[(complete["died"] == 1) | (complete["days"] > 1)]
+    dropped, error = estimate(model, known, outcome="y", **sites), result.table["std_error"]
     assert ((result.table["value"] - values) / error).abs().max() < 3
     assert ((dropped.table["value"] - values) / error).abs().max() > 4
     brier = result.performance.loc["brier"]
     assert brier["ci_low"] < np.mean((rows["y"] - model(rows)[:, 1]) ** 2) < brier["ci_high"]
+
+
+def test_the_result_counts_each_sites_rows_at_the_horizon():
+    rng = np.random.default_rng(5)
+    north = cohort(rng, 500).drop(columns="c")
+
+    result = estimate(model, cohort(rng, 200), {"north": north}, outcome=OUTCOME, features=NAMES)
+
     assert result.follow_up.loc["north"].to_dict() == {
         "events": ((north["died"] == 1) & (north["days"] <= 1)).sum(),
         "competing": 0,

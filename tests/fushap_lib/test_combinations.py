@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fushap_lib import estimate, sage_values
+from fushap_lib import brief, estimate, sage_values, summarize
 
 FEATURES = ["age", "count", "day", "flag", "kind", "lab"]
 
@@ -64,3 +64,57 @@ def test_any_mix_of_options_finds_the_values_of_the_unhidden_rows(seed):
     truth = sage_values(model, population, outcome="y", **game).table["value"]
     assert ((result.table["value"] - truth) / result.table["std_error"]).abs().max() < 3.3
     assert result.performance.notna().all(axis=None)
+
+
+def timed(rng, table):
+    """The ill fall ill within the horizon of 1. Older people are lost sooner."""
+    onset = np.where(table["y"] == "ill", rng.random(len(table)), 2)
+    lost = rng.exponential(size=len(table)) * 2.5 * np.exp(-table["age"] / 3)
+    return table.drop(columns="y").assign(time=np.minimum(onset, lost), fell=(onset <= lost) * 1)
+
+
+def drawn(rng, table):
+    chance = np.where((table["age"] > 0) == (table["y"] == "ill"), 0.25, 1)
+    return table.assign(w=1 / chance)[rng.random(len(table)) < chance]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_censoring_weights_and_summaries_mix_with_the_other_options(seed):
+    rng = np.random.default_rng([seed, 1])
+    censored, weighted, pooled = seed % 4 != 0, seed % 4 != 1, seed >= 4
+    gaps, cluster = ("use" if rng.random() < 0.6 else "drop"), ("ward" if rng.random() < 0.5 else None)
+    game = {"features": FEATURES, "nullable": ["lab"]}
+    game["groups"] = {"pair": ["flag", "kind"]} if rng.random() < 0.5 else None
+    whole = [rows(rng, count, True) for count in (600, 900, 900, 1200)]
+    weight, outcome = (
+        "w" if weighted else None,
+        {"time": "time", "event": "fell", "horizon": 1} if censored else "y",
+    )
+
+    def delivered(table, lacking=()):
+        table = drawn(rng, table) if weighted else table
+        table = timed(rng, table) if censored else table.assign(y=(table["y"] == "ill") * 1)
+        holes = {name: table[name].mask(rng.random(len(table)) < 0.03) for name in FEATURES[:5]}
+        return table.assign(**holes).drop(columns=list(lacking))
+
+    def model(x):
+        return risk(x)[:, ::-1]
+
+    complete, target = delivered(whole[0]), delivered(whole[3])
+    partial = {f"site{r}": delivered(whole[r], rng.choice(FEATURES[1:], 2, replace=False)) for r in (1, 2)}
+    options = {"outcome": outcome, "gaps": gaps, "cluster": cluster, "weight": weight}
+    whom = {"population": "all"} if pooled else {"target": target}
+
+    result = estimate(model, complete, partial, **options, **whom, **game)
+
+    population = pd.concat(whole[:3]) if pooled else rows(rng, 4000, True)
+    truth = sage_values(risk, population, outcome="y", classes=["ill", "well"], **game).table["value"]
+    assert ((result.table["value"] - truth) / result.table["std_error"]).abs().max() < 3.3
+    if not pooled:
+        asked = brief(target, weight=weight, gaps=gaps, **game)
+        kept = {name: summarize(table, brief=asked, **options) for name, table in partial.items()}
+        other = estimate(model, complete, kept, **options, **whom, **game)
+        assert ((other.table["value"] - result.table["value"]) / result.table["std_error"]).abs().max() < 0.1
+        ratio = other.table["std_error"] / result.table["std_error"]
+        # The wards span the sites, which a summary allows for at the worst.
+        assert ratio.min() > 0.95 and (cluster or ratio.max() < 1.05)

@@ -85,6 +85,5 @@ def test_a_site_with_nothing_to_give_is_left_out_with_the_reason(rows, reason, m
 
 def test_a_wild_value_at_one_site_does_not_cost_the_other_sites_their_weight():
     result = run(with_site(SITES, "north", NORTH.assign(a=NORTH["a"].mask(NORTH.index == 0, 1e9))))
-    south = run(SITES | {"partial": {"south": SITES["partial"]["south"]}})
     assert warned(result, "north")
-    np.testing.assert_allclose(result.table["std_error"], south.table["std_error"], rtol=0.1)
+    np.testing.assert_allclose(result.table["std_error"], run(SITES).table["std_error"], rtol=0.1)
