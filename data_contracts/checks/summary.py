@@ -26,6 +26,7 @@ SOUND = "is a sound summary"
 FITS = "is of this study's features and outcome"
 RECORDS = "records what is not declared missing"
 SAME_TERMS = "was made under this contract"
+_COMMON = 0.25  # a level's share of the population
 _AGAIN = "Write a new brief with `fushap brief`, and have the site run `fushap summarize` on it."
 
 
@@ -47,6 +48,20 @@ def site_of_summary(study: Study, site: str, summary: Summary) -> SummarySite:
         cluster=study.cluster,
         weight=study.weight,
     )
+
+
+def other_spellings(summary: Summary) -> Iterator[str]:
+    """Where `values` are not declared, nothing makes a site spell its levels as the population does."""
+    for name in summary.recorded:
+        feature = summary.brief.features[name]
+        if isinstance(feature, Category) and (name, "other") not in summary.rare:
+            common = [level for level, share in feature.shares.items() if level and share >= _COMMON]
+            if lacking := [level for level in common if (name, f"= {level}") in summary.rare]:
+                yield (
+                    f"'{name}' seems to be coded in another way than in the population: hardly any row has "
+                    f"{listed(lacking, 5)}, and many have a level that the brief has not. If so, the study "
+                    "needs the column's `values` and the site's `recode`, and the site a new brief."
+                )
 
 
 def validate_summary(study: Study, site: str) -> tuple[Summary | None, SiteReport]:
@@ -124,6 +139,7 @@ class _Judge:
 
     def _warnings(self) -> Iterator[str]:
         reading, gaps = self.contract.reading, self.summary.brief.gaps
+        yield from other_spellings(self.summary)
         if self.made is None:
             if self.contract.where or reading.recode or reading.scale or reading.missing_codes:
                 yield (

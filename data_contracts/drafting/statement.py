@@ -6,7 +6,7 @@ from data_contracts.report import SiteReport
 from data_contracts.study.contract import Contract
 from data_contracts.study.fields import parse_bounds
 from data_contracts.words import counted, plain_number, spelled
-from fushap_lib.summaries.brief import Category, Factor
+from fushap_lib.summaries.brief import Factor
 from fushap_lib.summaries.summary import Summary
 
 _USES = {
@@ -43,12 +43,13 @@ def _read(contract: Contract, report: SiteReport, summary: Summary) -> Iterator[
         yield f"In a workbook, the sheet {contract.reading.sheet!r}."
     if contract.reading.columns:
         yield f"The file has no header, and its columns are taken to be {_all(contract.reading.columns)}."
-    for term in contract.terms:
-        if term.part != "weight" or summary.weight is not None:
-            column, use = contract.name_in_file(contract.source(term.name)), _USES.get(term.part, term.part)
-            yield f"The column '{column}', as the {use}" + (
-                "." if column == term.name else f" '{term.name}'."
-            )
+    columns = {term: contract.name_in_file(contract.source(term.name)) for term in contract.terms}
+    if plain := [term.name for term in columns if term.part == "feature" and columns[term] == term.name]:
+        yield f"As features, the columns {_all(plain)}."
+    for term, column in columns.items():
+        if term.name not in plain and (term.part != "weight" or summary.weight is not None):
+            name = "" if column == term.name else f" '{term.name}'"
+            yield f"The column '{column}', as the {_USES.get(term.part, term.part)}{name}."
     yield "No other column enters the summary."
 
 
@@ -116,20 +117,23 @@ def _withheld(contract: Contract, summary: Summary) -> Iterator[str]:
     hidden += [f"rows that {_COUNTS[name]}" for name, count in counts.items() if count is None]
     if hidden:
         yield f"The number of {'; of '.join(hidden)}. The file says only that it is withheld."
-    if summary.rare:
-        rare = "; ".join(_mark(factor, summary) for factor in summary.rare)
-        yield f"How many rows have {rare}. The file says only that fewer than {least} {units} do, or none."
+    rare = [_mark(factor) for factor in summary.rare if factor[1] != "other"]
+    if unnamed := [name for name, part in summary.rare if part == "other"]:
+        rare.append(f"a level that the brief does not name in {_all(unnamed)}")
+    if rare:
+        told = f"The file says only that fewer than {least} {units} do, or none."
+        yield f"How many rows have {'; '.join(rare)}. {told}"
     in_terms = {name for term in summary.terms for name, _ in term}
     if unused := [t.name for t in contract.terms if t.part == "feature" and t.name not in in_terms]:
         yield f"Any term for {_all(unused)}."
 
 
-def _mark(factor: Factor, summary: Summary) -> str:
+def _mark(factor: Factor) -> str:
     name, part = factor
     if part in ("gap", "= "):
         return f"a gap in '{name}'"
-    if isinstance(summary.brief.features[name], Category):
-        return f"another level of '{name}' than the brief's" if part == "other" else f"'{name}' {part}"
+    if part.startswith("= "):
+        return f"'{name}' {part}"
     return f"'{name}' {'below' if part == 'low' else 'above'} the population's mean"
 
 

@@ -83,7 +83,7 @@ def _summarize(arguments: argparse.Namespace) -> int:
     if arguments.min_count < _LEAST_COUNT:
         raise UsageError(f"--min-count must be at least {_LEAST_COUNT}.")
     _check_place(arguments.out, "summary")
-    from data_contracts.checks.summary import read_document
+    from data_contracts.checks.summary import other_spellings, read_document
     from data_contracts.drafting.statement import statement
     from data_contracts.study.briefing import study_in
     from data_contracts.study.loading import matching_files
@@ -113,6 +113,7 @@ def _summarize(arguments: argparse.Namespace) -> int:
             "change it and send a new brief."
         )
         return BROKEN_CONTRACT
+    terminal.warnings(map(plain, other_spellings(made.summary)))
     written = _write(made.summary, arguments.out)
     terminal.say(plain(f"Wrote {written}, the summary of {made.contract.site}. Nothing has been sent."))
     for heading, sentences in statement(made.contract, made.report, made.summary).items():

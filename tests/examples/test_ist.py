@@ -5,7 +5,9 @@ from scipy import stats
 
 from data_contracts.checks.validation import validate_site
 from data_contracts.study import load_study
-from examples.ist import prepare
+from examples.ist import prepare, summaries
+from tests.fixtures.studies import StudyFolder
+from tests.flows.runs import attributions
 
 
 @pytest.fixture(scope="module")
@@ -57,3 +59,20 @@ def test_the_time_to_event_publishes(study_file, fushap, tmp_path):
     for name in ("AGE", "RCONSC"):  # over months, age counts too
         assert values[name]["rank"] <= 3
         assert values[name]["value"] > 2 * values[name]["std_error"]
+
+
+def test_summaries_give_the_answer_of_the_rows_that_are_gone(study_file, tmp_path):
+    summaries.main([str(study_file.parent), str(tmp_path / "kept")])
+    kept = StudyFolder(tmp_path / "kept")
+    assert [file.name for file in kept.root.rglob("*.csv")] == ["IST.csv"]
+    assert set(pd.read_csv(kept.file("IST"), usecols=["COUNTRY"])["COUNTRY"]) == {"ARGE", "ITAL"}
+
+    with_rows, without = StudyFolder(study_file.parent).copy_to(tmp_path / "rows").run(), kept.run()
+
+    verdicts = [
+        [(site.site, site.rows, site.included) for site in r.manifest.sites] for r in (with_rows, without)
+    ]
+    assert verdicts[0] == verdicts[1] and len(load_study(kept.path).summaries) == 3
+    expected, found = attributions(with_rows), attributions(without)
+    assert ((found - expected)["value"].abs() < 0.1 * expected["std_error"]).all()
+    assert ((found / expected)["std_error"] - 1).abs().max() < 0.05

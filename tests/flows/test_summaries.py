@@ -378,3 +378,12 @@ def test_a_site_of_a_pooled_file_gets_its_rows_and_settings(study_folder):
 
     assert json.loads(inbox(study_folder).read_text())["rows"] == 300
     assert "site2" not in brief(study_folder).read_text()
+
+
+def test_undeclared_levels_in_another_spelling_draw_a_warning_at_both_ends(study_folder):
+    study_folder.deliver("site1", study_folder.table("site1").assign(x4=1 + np.arange(300) % 2))
+    with_levels(study_folder, 0, 1)
+    fact = "'x4' seems to be coded in another way than in the population: hardly any row has '0'"
+    assert fact in summarize(study_folder).err
+    send_summary(study_folder)
+    assert fact in fushap("check", study_folder.path).err
