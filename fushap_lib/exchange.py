@@ -29,6 +29,7 @@ from fushap_lib.tables import Given, name_of
 from fushap_lib.threads import one_blas_thread
 
 _DIGITS = 6  # of the covariance's root, which is most of the file
+_OTHER_LEVELS = 0.9
 _PLACE = "This site"
 
 
@@ -161,6 +162,12 @@ def summary_for(
     terms = Terms.of(site, brief, guard.least)
     if terms.far:
         raise DataError(f"{site.name}: {terms.far_cause()}.")
+    for name in sorted(schema.categories & set(site.features.columns)):
+        if terms.columns[name, "other"].mean() > _OTHER_LEVELS > 2 * brief.means(name)[name, "other"]:
+            raise DataError(
+                f"{site.name}: nearly all rows have a level of '{name}' that the brief does not have. Spell "
+                "the levels as it does, or leave the column out."
+            )
     y, classes = _outcome(site, None if timing else brief.classes, terms.guard)
     made = summarize_site(site, site.sample.weighted(terms.weights(site)), terms, y, classes)
     if made.objection:

@@ -142,7 +142,7 @@ class Orthogonal(Estimator):
             fitted=m,
             b=b,
             probes=probes,
-            brief=brief_of(sites, self.schema).to_json(),
+            brief=brief_of(sites, self.schema).model_dump_json(),
             clusters_span=clusters_span(sites),
         )
 
@@ -189,7 +189,7 @@ class Orthogonal(Estimator):
         assert isinstance(preliminary, ExposedPreliminary)
         if not isinstance(preliminary, OrthogonalPreliminary):
             return self._paper_variate(site, sample, y, preliminary)
-        terms = Terms.of(site, Brief.from_json(preliminary.brief), LEAST_COUNT)
+        terms = Terms.of(site, Brief.model_validate_json(preliminary.brief), LEAST_COUNT)
         if terms.far:
             return NoVariate(site=site.name, included=False, reason=f"Left out: {terms.far_cause()}.")
         classes = preliminary.classes and [spelling(label) for label in preliminary.classes]

@@ -8,7 +8,7 @@ from pydantic import Field, JsonValue
 from fushap_lib.errors import OptionError
 from fushap_lib.options import Gaps
 from fushap_lib.schema import Schema
-from fushap_lib.summaries.document import Document, Name, Part, Real, Share
+from fushap_lib.summaries.document import Document, Part, Real, Share
 
 MOST_LEVELS, MOST_CLASSES = 30, 50
 # In standard deviations. Balance and products look no further than NEAR, and nothing further than FAR.
@@ -16,7 +16,7 @@ NEAR, FAR = 3.0, 8.0
 
 # A feature, and a function of it: "value", "near", "square" and "bend 1" to "bend 3" of a number, or a *mark*
 # that is 0 or 1: "gap", "low" and "high" of a number, and "= " with a level, or "other", of a category.
-Factor = tuple[Name, Name]
+Factor = tuple[str, str]
 # A column of the site's regression: one factor, or the product of two.
 Term = Annotated[tuple[Factor, ...], Field(min_length=1, max_length=2)]
 
@@ -43,7 +43,7 @@ class Category(Part):
     """The shares of the levels that enough rows have. A gap is the level ""."""
 
     type: Literal["category"] = "category"
-    shares: Annotated[dict[Name, Share], Field(max_length=MOST_LEVELS)]
+    shares: Annotated[dict[str, Share], Field(max_length=MOST_LEVELS)]
     nullable: bool
 
 
@@ -58,12 +58,12 @@ class Brief(Document):
     noun: ClassVar[str] = "brief"
 
     features: Annotated[
-        dict[Name, Annotated[Number | Category, Field(discriminator="type")]], Field(min_length=1)
+        dict[str, Annotated[Number | Category, Field(discriminator="type")]], Field(min_length=1)
     ]
-    groups: dict[Name, tuple[Name, ...]]
+    groups: dict[str, tuple[str, ...]]
     worth: Annotated[float, Field(ge=1, le=1e12)]
-    classes: Annotated[tuple[Name, ...], Field(min_length=2, max_length=MOST_CLASSES)] | None = None
-    weight: Name | None = None
+    classes: Annotated[tuple[str, ...], Field(min_length=2, max_length=MOST_CLASSES)] | None = None
+    weight: str | None = None
     gaps: Gaps = "drop"
     contract: dict[str, JsonValue] | None = None
 

@@ -13,6 +13,7 @@ from fushap_lib.schema import Schema
 from fushap_lib.site import Site, level_codes
 from fushap_lib.summaries.brief import FAR, MOST_LEVELS, NEAR, Brief, Category, Number, Scale
 from fushap_lib.summaries.disclosure import LEAST_COUNT, Guard, dominated
+from fushap_lib.summaries.document import LARGEST
 
 
 def brief_of(sites: Sequence[Site], schema: Schema) -> Brief:
@@ -30,7 +31,7 @@ def brief_of(sites: Sequence[Site], schema: Schema) -> Brief:
         features[name] = Number.model_validate(
             {
                 "type": schema.times.get(name, "number"),
-                "scale": _scale(column.to_numpy(dtype=float), weights, guard),
+                "scale": _scale(column.to_numpy(dtype=float).clip(-LARGEST, LARGEST), weights, guard),
                 "gap_share": float(told) if nullable else None,
             }
         )
@@ -60,6 +61,8 @@ def _scale(values: FloatArray, weights: FloatArray, guard: Guard) -> Scale | Non
         used[squares.argmax()] = False
     mean = np.average(values[used], weights=weights[used])
     sd = np.sqrt(np.average(np.square(values[used] - mean), weights=weights[used]))
+    if sd < 1 / LARGEST:
+        return None
     z = np.where(np.isnan(values), 0, (values - mean) / sd).clip(-FAR, FAR)
     # The bends are the mean and the means of the two halves that it makes: quantiles would be rows' values.
     bends: list[float] = []

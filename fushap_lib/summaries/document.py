@@ -13,7 +13,7 @@ VERSION = 1
 MOST_BYTES = 4_000_000
 _INDENTED = 2  # levels of the file, so that a person can read it and numbers do not take a line each
 
-Name = Annotated[str, Field(max_length=1000)]
+LARGEST = 1e40  # a row's value counts as no more, so that its fourth power stays finite
 Count = Annotated[int, Field(ge=0, le=10**12)]
 Real = Annotated[float, Field(ge=-1e100, le=1e100)]  # so that squares stay finite
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -25,6 +25,11 @@ class Part(BaseModel):
 
 class Document(Part):
     noun: ClassVar[str]
+
+    def __repr__(self) -> str:
+        return f"<fushap {self.noun}: to_json() gives all that it holds>"
+
+    __str__ = __repr__
 
     def faults(self) -> Iterator[str]:
         """Why fushap cannot have written this, though each field has its type."""

@@ -51,10 +51,8 @@ class Fit:
 
     def root(self) -> FloatArray:
         """An upper triangle R whose RᵀR is the covariance. Unlike `errors`, it has no line for a row."""
-        size = self.errors.values.shape[1]
-        root = np.vstack([np.linalg.qr(self.errors.values, mode="r"), np.zeros((size, size))])[:size]
-        # The signs would tell of the first rows.
-        return np.asarray(root * np.where(np.diag(root) < 0, -1, 1)[:, None])
+        root = np.linalg.qr(Errors(self.errors.values).condensed().values, mode="r")
+        return np.asarray(root)
 
 
 def row_weights(sample: Sample) -> FloatArray:

@@ -10,9 +10,10 @@ from fushap_lib.arrays import ByOutcome, FloatArray
 from fushap_lib.mean import Errors, Sample
 from fushap_lib.sampling_weights import effective_rows
 from fushap_lib.site import Site
-from fushap_lib.summaries.brief import Term
+from fushap_lib.summaries.brief import MOST_CLASSES, Term
 from fushap_lib.summaries.columns import Columns
 from fushap_lib.summaries.disclosure import Guard, dominated, most_terms, usual_value
+from fushap_lib.summaries.document import LARGEST
 from fushap_lib.summaries.regression import Fit, row_weights, safe_columns
 from fushap_lib.summaries.summary import Balance, Response, Summary
 from fushap_lib.summaries.terms import MOST_COEFFICIENTS, Terms
@@ -35,6 +36,7 @@ def summarize_site(
 ) -> Summarized:
     """`sample` has the site's balancing weights. `y` is a number, or marks of the `classes` but the first."""
     brief, guard, firsts = terms.columns.brief, terms.guard, site.versions.firsts
+    y = y.clip(-LARGEST, LARGEST)
     y, names, smallest = (
         (y, None, site.rows) if classes is None else _named_classes(y, classes, sample, guard)
     )
@@ -89,8 +91,9 @@ def _named_classes(
     marks = np.column_stack([1 - y.sum(axis=1), y])
     counts = [guard.count(column > 0) for column in marks[sample.versions.firsts].T]
     order = sorted((-counts[place], name, place) for place, name in enumerate(classes) if name is not None)
+    told = sum(-size >= guard.least for size, *_ in order)
     # With a second class that few rows have, a summary may serve the pipeline, and never leaves a site.
-    sizes, names, places = zip(*order[: max(sum(-size >= guard.least for size, *_ in order), 2)], strict=True)
+    sizes, names, places = zip(*order[: np.clip(told, 2, MOST_CLASSES)], strict=True)
     marks = marks[:, places[:-1]]
     return np.column_stack([marks[:, 1:], 1 - marks.sum(axis=1)]), names, -sizes[-1]
 

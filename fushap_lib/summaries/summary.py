@@ -11,7 +11,7 @@ from fushap_lib.arrays import FloatArray
 from fushap_lib.summaries.brief import FAR, MOST_CLASSES, Brief, Factor, Term, is_mark
 from fushap_lib.summaries.columns import Columns
 from fushap_lib.summaries.disclosure import LEAST_COUNT, most_terms
-from fushap_lib.summaries.document import Count, Document, Name, Part, Real
+from fushap_lib.summaries.document import Count, Document, Part, Real
 
 Caution = Literal["heavy rows", "dropped rows differ", "few whole rows"]
 Told = Count | None  # None is withheld
@@ -22,7 +22,7 @@ Bounded = Annotated[float, Field(ge=-(FAR**2), le=FAR**2)]
 class Timing(Part):
     """A time to event, and the site's rows by what had become of them at the horizon."""
 
-    time: Name
+    time: str
     horizon: Real
     competing: tuple[Count, ...]
     counts: dict[Literal["events", "competing", "censored", "at_risk"], Told]
@@ -34,8 +34,8 @@ class Response(Part):
     The rows of any class that is not named count as the last, which is the smallest.
     """
 
-    name: Name
-    classes: Annotated[tuple[Name, ...], Field(min_length=2, max_length=MOST_CLASSES)] | None
+    name: str
+    classes: Annotated[tuple[str, ...], Field(min_length=2, max_length=MOST_CLASSES)] | None
     timing: Timing | None = None
 
     @property
@@ -70,17 +70,17 @@ class Summary(Document):
     noun: ClassVar[str] = "summary"
 
     outcome: Response
-    recorded: tuple[Name, ...]
-    align_on: tuple[Name, ...] | None
-    cluster: Name | None
-    weight: Name | None
+    recorded: tuple[str, ...]
+    align_on: tuple[str, ...] | None
+    cluster: str | None
+    weight: str | None
     min_count: Annotated[Count, Field(ge=LEAST_COUNT)]
     rows: Count
     units: Count
     worth: Size
     effective_rows: Size
     dropped_rows: Told
-    filled: dict[Name, Told]
+    filled: dict[str, Told]
     cautions: tuple[Caution, ...]
     rare: tuple[Factor, ...]
     hosts: tuple[Factor, ...]
@@ -133,7 +133,8 @@ class Summary(Document):
             yield "its rows cannot be worth what it says"
         timed = [] if self.outcome.timing is None else list(self.outcome.timing.counts.values())
         counts = [count for count in (self.units, *self.filled.values(), *timed) if count]
-        if not self.units or not all(self.min_count <= count <= self.rows for count in counts):
+        small = not self.units or 0 < (self.dropped_rows or 0) < self.min_count
+        if small or not all(self.min_count <= count <= self.rows for count in counts):
             yield "a count is below 'min_count' or above its rows"
         if self.outcome.classes and len(set(self.outcome.classes)) < len(self.outcome.classes):
             yield "it names a class twice"

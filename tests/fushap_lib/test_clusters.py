@@ -38,7 +38,7 @@ def test_the_single_site_has_the_textbook_clustered_error():
 
 
 def test_a_cluster_that_spans_sites_counts_once():
-    days = draw(np.random.default_rng(3), 400).assign(day=range(400))
+    days = draw(np.random.default_rng(3), 1600).assign(day=range(1600))
     sites = {"complete": days, "partial": {"twin": days}, "target": days[[*NAMES, "day"]]}
     # The twin repeats the complete site, so it can take nothing off the error.
     spanning = run(sites, cluster="day")

@@ -79,8 +79,9 @@ def test_a_nullable_feature_keeps_its_gaps_through_every_step(method):
     def gappy(rows):
         return rows.assign(b=rows["b"].mask(rows.index % 2 == 0))
 
-    sites = {name: gappy(SITES[name]) for name in ("complete", "target")}
-    sites["partial"] = {name: gappy(rows) for name, rows in SITES["partial"].items()}
+    whole = consortium(complete=400)
+    sites = {name: gappy(whole[name]) for name in ("complete", "target")}
+    sites["partial"] = {name: gappy(rows) for name, rows in whole["partial"].items()}
     result = run(sites, linear, nullable=["b"], method=method)
     assert not result.sites["dropped_rows"].any()
     assert abs(result.table.loc["b", "value"] - 0.7**2 / 2) < 3 * result.table.loc["b", "std_error"]

@@ -234,6 +234,20 @@ def test_a_summary_for_other_levels_is_refused():
         run(sites | {"partial": {"north": summary}}, lambda x: x["a"], features=NAMES)
 
 
+def test_a_site_that_spells_the_levels_otherwise_gets_no_summary():
+    brief = fushap_lib.brief(SITES["target"].assign(d=["F", "M"] * 1000))
+
+    with pytest.raises(DataError, match="nearly all rows have a level of 'd' that the brief does not have"):
+        sent(NORTH.assign(d=["female", "male"] * 400), brief)
+
+
+@pytest.mark.parametrize("column", ["a", "y"])
+def test_a_missing_value_code_near_the_largest_float_does_no_harm(column):
+    north = NORTH.assign(**{column: NORTH[column].mask(NORTH.index == 0, 8.9e307)})
+
+    assert errors_in_standard_errors(run(with_site(SITES, "north", north))).max() < 3
+
+
 def test_outside_the_population_a_summary_is_left_out_with_the_reason():
     sites = with_site(SITES, "north", sent(NORTH)) | {"target": None}
 
