@@ -1,12 +1,14 @@
 """What is wrong with the model, if anything: it has seen the rows, or is out of date, overfitted or off."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import ByOutcome, FloatArray
 from fushap_lib.errors import ModelError
+from fushap_lib.follow_up import COMPETING
 from fushap_lib.learners.basis import Basis
 from fushap_lib.learners.folds import Folds
 from fushap_lib.learners.outcome import corrected_predictions
@@ -15,6 +17,9 @@ from fushap_lib.population import sample_rows
 from fushap_lib.schema import Schema
 from fushap_lib.seeds import generator
 from fushap_lib.site import Site
+
+if TYPE_CHECKING:
+    from fushap_lib.scoring import Scorer
 
 _SURE_Z = 3
 _MOST_ROWS, _LEAST_ROWS = 1000, 50
@@ -86,6 +91,18 @@ def _steps(values: FloatArray, rng: np.random.Generator) -> FloatArray:
     return np.asarray(steps if (np.nan_to_num(values) % 1).any() else np.trunc(steps))
 
 
+def competing_warning(scorer: "Scorer", sites: Iterable[Site]) -> Iterator[str]:
+    """The outcome is a cumulative incidence, and one curve cannot give that."""
+    statuses = (site.follow_up["status"] for site in sites if site.follow_up is not None)
+    if scorer.model.adapter.gives_risk() and any((status == COMPETING).any() for status in statuses):
+        yield (
+            "Some rows have a competing event before the horizon, and the model has one survival curve. If "
+            "it was trained with those events as censoring, its risk is higher than the cumulative incidence "
+            "that it is judged against. The attributions describe it as it is. To explain a model that "
+            "allows for competing events, pass a function that returns its cumulative incidence."
+        )
+
+
 def refit_warning(
     site: Site, f: ByOutcome, y: ByOutcome, schema: Schema, *, classifier: bool
 ) -> Iterator[str]:
@@ -93,13 +110,13 @@ def refit_warning(
     lines = site.versions.firsts[sample_rows(site.rows, 0)]
     rows, f, y = site.take(lines), f[lines], y[lines]
     linear = Basis(rows.features, schema.features, schema).linear(rows.features, clip=True)
-    folds = Folds(rows.sample, generator(0, "diagnosis")).training
+    folds, w = Folds(rows.sample, generator(0, "diagnosis")).training, rows.versions.weights
     fits = [
-        corrected_predictions(f, columns, y, folds, classifier=classifier)
+        corrected_predictions(f, columns, y, folds, classifier=classifier, weights=w)
         for columns in (linear[:, :0], linear)
     ]
-    fits.append(f + cross_fit(linear, y - f, folds, [linear.shape[1]]).predict(linear, folds))
-    before, rescaled, after, shifted = (np.square(y - fit).sum(axis=1) for fit in (f, *fits))
+    fits.append(f + cross_fit(linear, y - f, folds, [linear.shape[1]], w).predict(linear, folds))
+    before, rescaled, after, shifted = (w * np.square(y - fit).sum(axis=1) for fit in (f, *fits))
     ratio = before.mean() / (after.mean() + 1e-12 * y.var(axis=0).sum() + np.finfo(float).tiny)
     lost = (before - after).mean()
     if ratio > _REFIT_FACTOR and _z(before - after) > _REFIT_Z and (rescaled - after).mean() > lost / 4:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fushap_lib.arrays import ByPlayer, FloatArray, IntArray
-from fushap_lib.diagnosis import seen_warning
+from fushap_lib.diagnosis import competing_warning, seen_warning
 from fushap_lib.methods.base import Batch, Estimator
 from fushap_lib.outputs import ObservedScores, RowScores, SplitScores
 from fushap_lib.population import check_enough_rows, with_role
@@ -118,7 +118,7 @@ def prepare_scoring(method: Estimator, model: object, sites: Sequence[Site]) -> 
     scorer = scorer_of(model)
     scorer.check_cost(rows)
 
-    warnings: list[str] = []
+    warnings = list(competing_warning(scorer, complete))
     unseen = sorted(
         (site for site in complete if site.name not in options.trained_on), key=lambda site: -site.rows
     )
@@ -126,10 +126,11 @@ def prepare_scoring(method: Estimator, model: object, sites: Sequence[Site]) -> 
         y = scorer.encode(site.outcome, site.name)
         warnings += seen_warning(scorer.predict, site, y, schema, scorer.model.columns.levels)
     if options.trained_on:
-        refits = Refits(model, scorer, sites, schema, options.seed)
-        warnings += refits.doubts(options)
+        refits = Refits(model, scorer, sites, schema, options)
+        warnings += refits.doubts()
+        scorer = replace(scorer, notes=scorer.notes + refits.notes)
     scorers = cache(lambda fold: scorer if fold < 0 else scorer_of(refits.without(fold)))
-    spread = partial(values_by_refit, scorers, filling.background, options)
+    spread = partial(values_by_refit, scorers, filling.background, filling.weights, options)
     return Scoring(method, scorers, lru_cache(1)(filling.fill), chunks, tuple(warnings), spread)
 
 

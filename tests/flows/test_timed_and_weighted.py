@@ -1,10 +1,15 @@
 """A time to event and sampling weights go through the same steps, keys and commands."""
 
 import joblib
+import lifelines
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.util import Surv
 
 import fushap_lib
 from data_contracts.study import load_study
@@ -166,3 +171,37 @@ def test_check_and_run_warn_once_of_other_units_and_of_dominant_weights(timed, c
     for warnings in (command("check", timed.path, "--json").json["warnings"], timed.run().manifest.warnings):
         for fact in ("site1: its times look to be in other units", "site1: a few rows carry most"):
             assert sum(fact in warning for warning in warnings) == 1
+
+
+@pytest.mark.parametrize("library", ["lifelines", "sksurv"])
+def test_a_saved_survival_model_is_read_at_the_study_s_horizon(timed, command, library):
+    rows = timed.table("complete").dropna().eval("died = y == 1")
+    if library == "lifelines":
+        model = lifelines.CoxPHFitter().fit(rows, "days", "died", formula="x1 + x2 + x3 + I(x4 ** 2)")
+    else:
+        model = make_pipeline(StandardScaler(), CoxPHSurvivalAnalysis())
+        model.fit(rows[["x1", "x2", "x3", "x4"]], Surv.from_dataframe("died", "days", rows))
+    joblib.dump(model, timed.root / "model.joblib")
+
+    for horizon in (365, 200):
+        timed.edit(outcome=OUTCOME | {"horizon": horizon})
+        assert command("check", timed.path).status == 0
+        run = timed.run()
+        assert_same(run, estimate(timed).table)
+        assert f"The model's risk is one minus its survival curve at time {horizon}." in run.manifest.notes
+    (ours,) = compare_methods(load_study(timed.path), ["orthogonal"], print).attempts
+    assert {row.feature: row.value for row in ours.attributions} == attributions(run)["value"].to_dict()
+
+
+def test_check_refuses_a_curve_that_ends_before_the_horizon(timed, command):
+    rows = timed.table("complete").dropna().eval("died = y == 1").eval("years = days / 365")
+    model = lifelines.CoxPHFitter().fit(rows, "years", "died", formula="x1 + x2 + x3 + x4")
+    joblib.dump(model, timed.root / "model.joblib")
+    (problem,) = command("check", timed.path, "--json").json["problems"]
+    assert "ends before the horizon of 365" in problem["message"]
+
+
+def test_a_loss_of_ones_own_takes_censored_rows(timed):
+    (timed.root / "losses.py").write_text("def brier(y, risk): return (y - risk) ** 2")
+    timed.edit(loss={"function": "losses:brier", "trusted": True})
+    assert timed.run().manifest.problems == ()

@@ -116,6 +116,10 @@ class Adapter:
             )
         return call  # type: ignore[no-any-return]
 
+    def refitter(self) -> Callable[[Any, Any, FloatArray | None], Any] | None:
+        """If scikit-learn cannot clone it: a function of rows, outcomes and weights that fits it anew."""
+        return None
+
     def notes(self) -> list[str]:
         """What the user may not expect of the way that it is called."""
         return []

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from fushap_lib.arrays import FloatArray, IntArray
-from fushap_lib.errors import ModelError
+from fushap_lib.errors import ModelError, OptionError
 from fushap_lib.scoring.columns import Levels
 from fushap_lib.scoring.ensembles import links
 from fushap_lib.scoring.libraries import formulas
@@ -156,11 +156,17 @@ class Lifelines(Survival):
     def _varying(self) -> list[tuple[str, Any]]:
         return [column for column, features in self._columns.items() if features]
 
-    def refit(self, rows: pd.DataFrame, time: FloatArray, event: Any, weights: FloatArray | None) -> Any:
-        """A model with the same settings, fitted on these rows. None if it did not keep them all."""
+    def refitter(self) -> Callable[[Any, Any, FloatArray | None], Any] | None:
+        known = self.kind in ("CoxPHFitter", *_ACCELERATED) and self.gives_risk()
+        if not known or getattr(self.model, "entry_col", None):
+            raise OptionError(
+                "'trained_on' can refit only lifelines' Cox and accelerated failure time models, and none "
+                "with late entry. Give fushap rows that the model has not seen, and take out 'trained_on'."
+            )
+        return self._refit
+
+    def _refit(self, rows: pd.DataFrame, outcome: Any, weights: FloatArray | None) -> Any:
         model, settings = self.model, dict[str, Any]()
-        if getattr(model, "entry_col", None) or self.kind not in ("CoxPHFitter", *_ACCELERATED):
-            return None
         main, *ancillary = map(_formula, self._regressors.values())
         if self.kind == "CoxPHFitter":
             knots = {"knots": model.knots} if model.knots is not None else {}
@@ -172,7 +178,7 @@ class Lifelines(Survival):
             )
             settings["ancillary"] = ancillary[0]
         longer = "_" * max(map(len, self.names()))  # than any feature's name
-        extra = {f"time{longer}": time, f"event{longer}": event}
+        extra = {f"time{longer}": outcome["time"], f"event{longer}": outcome["event"]}
         if weights is not None:
             extra[f"weight{longer}"], settings["weights_col"] = weights, f"weight{longer}"
         return fresh.fit(rows.assign(**extra), f"time{longer}", f"event{longer}", formula=main, **settings)
