@@ -39,8 +39,9 @@ def statement(contract: Contract, report: SiteReport, summary: Summary) -> dict[
 
 def _read(contract: Contract, report: SiteReport, summary: Summary) -> Iterator[str]:
     yield f"{counted(report.rows_read, 'row')} of {', '.join(report.files)}. They meet the brief's contract."
-    if contract.reading.sheet is not None:
-        yield f"In a workbook, the sheet {contract.reading.sheet!r}."
+    for key in ("sheet", "encoding", "separator", "decimal", "day_first"):
+        if (value := getattr(contract.reading, key)) is not None:
+            yield f"The brief sets the export's `{key}` to {value!r}."
     if contract.reading.columns:
         yield f"The file has no header, and its columns are taken to be {_all(contract.reading.columns)}."
     columns = {term: contract.name_in_file(contract.source(term.name)) for term in contract.terms}

@@ -12,6 +12,7 @@ import pytest
 
 from flows.cli import _parser
 from tasks.store.folder import Store
+from tests.fixtures.exchange import send_summary, summarize
 from tests.fixtures.processes import free_port, latest_run_id, post, wait_until_gone
 
 DEPLOYMENTS = Path(__file__).parents[2] / "deployments"
@@ -143,3 +144,20 @@ def test_the_systemd_unit_s_command_is_one_that_fushap_takes():
     line = re.search(r"^ExecStart=(.*)$", (DEPLOYMENTS / "fushap.service").read_text(), re.MULTILINE)[1]
 
     assert _parser().parse_args(shlex.split(line)[1:]).cron == "0 6 * * *"
+
+
+@pytest.mark.slow
+def test_a_schedule_publishes_a_sites_new_summary(start, study_folder):
+    send_summary(study_folder)
+    process, _ = serve(start, study_folder, "* * * * * */10")
+
+    def has_published(rows):
+        latest = Store(study_folder.out).latest()
+        return latest is not None and latest.contracts["site1"]["rows"] == rows
+
+    process.wait_for(lambda: has_published(300), "the first refresh")
+    study_folder.deliver("site1", study_folder.table("site1")[:250])
+    assert summarize(study_folder).status == 0
+    process.wait_for(lambda: has_published(250), "the new summary")
+    process.popen.terminate()
+    assert process.finish().status == 0
