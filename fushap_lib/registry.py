@@ -18,6 +18,7 @@ class Method:
         fills: it can take `gaps: use`.
         weighs: it can take `weight` and a time to event, under which rows count unequally.
         consortium: its estimator for a `population` of labelled sites, if it has one.
+        fused_otherwise_in: the versions of fushap whose partial sites' numbers this code no longer gives.
     """
 
     estimator: str
@@ -30,6 +31,7 @@ class Method:
     fills: bool = False
     weighs: bool = False
     consortium: str | None = None
+    fused_otherwise_in: tuple[str, ...] = ()
     alpha: float = 0.001
     calibration: str = "per_feature"
 
@@ -42,6 +44,7 @@ METHODS = {
         fills=True,
         weighs=True,
         consortium="fushap_lib.methods.consortium:Consortium",
+        fused_otherwise_in=("0.1.0",),
     ),
     "paper": Method(
         "fushap_lib.methods.paper:Paper",

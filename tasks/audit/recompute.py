@@ -15,7 +15,8 @@ import pandas as pd
 from data_contracts.study import LossFunction, Model, Study
 from fushap_lib.arrays import FloatArray
 from fushap_lib.errors import UntrustedModelError
-from fushap_lib.pipeline import PUBLISH, ROW_SCORES, STEPS, VALIDATE
+from fushap_lib.pipeline import PRELIMINARY, PUBLISH, ROW_SCORES, STEPS, VALIDATE
+from fushap_lib.registry import METHODS
 from fushap_lib.result import Result
 from tasks.audit import folder
 from tasks.audit.verify import Audit, Difference, Recomputed, difference
@@ -48,6 +49,10 @@ def recompute(store: Store, audit: Audit, *, trust: bool) -> Audit:
     computed = [record for record in manifest.steps if record.done and record.step != VALIDATE.name]
     other_code = any(r.step not in STEPS or r.inputs.get("code") != hash_code(r.step) for r in computed)
     redoing = _Redoing(_setting(store, manifest, trust), manifest, {} if other_code else None)
+    revised = other_code and _revised(redoing.setting.study, manifest)
+    if revised:  # a sound run must not fail because the method has improved since
+        same = redoing.leading_to((PRELIMINARY.name, None))
+        computed = [record for record in computed if (record.step, record.site) in same]
     verdicts: dict[StepId, Recomputed] = {}
     differences: list[Difference] = []
     try:
@@ -65,7 +70,13 @@ def recompute(store: Store, audit: Audit, *, trust: bool) -> Audit:
     warnings = list(audit.warnings)
     if len(verdicts) < len(computed):
         warnings.append(f"{len(computed) - len(verdicts)} steps were not recomputed: they need erased rows.")
-    if other_code:
+    if revised:
+        warnings.append(
+            f"The method has changed since fushap {manifest.versions['fushap']} made this run, so the partial "
+            "sites' steps and the published numbers were not recomputed. Their hashes were verified. To "
+            "recompute them, audit with that version."
+        )
+    elif other_code:
         warnings.append(_other_versions(manifest))
     steps = tuple(replace(step, recomputed=verdicts.get((step.step, step.site))) for step in audit.steps)
     return replace(audit, differences=tuple(differences), steps=steps, warnings=tuple(warnings))
@@ -197,6 +208,11 @@ def _setting(store: Store, manifest: Manifest, trust: bool) -> Setting:
         if isinstance(part, Model | LossFunction)
     }
     return Setting(study.model_copy(update=trusted), store, manifest.model, manifest.loss, stored_only=True)
+
+
+def _revised(study: Study, manifest: Manifest) -> bool:
+    fused = any(site.role == "partial" for site in study.sites.values()) and study.population is None
+    return fused and manifest.versions.get("fushap") in METHODS[study.method].fused_otherwise_in
 
 
 def _other_versions(manifest: Manifest) -> str:

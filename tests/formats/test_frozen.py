@@ -77,10 +77,10 @@ def test_a_new_run_goes_into_it_and_the_old_ones_still_audit(frozen):
     assert command(frozen.out, "audit", "--recompute", "--trust").status == 0
 
 
-def test_its_numbers_are_recomputed_from_its_tables_whatever_its_other_artifacts_hold(frozen):
+def test_its_numbers_are_recomputed_as_far_as_the_method_is_the_same(frozen):
     audit = command(frozen.out, "audit", "--recompute", "--trust", "--json")
-    verdicts = {step["step"]: step["recomputed"] for step in audit.json["steps"]}
-    assert (verdicts.pop("validate"), verdicts.pop("publish")) == (None, "differs")
+    verdicts = {(s["step"], s["site"]): s["recomputed"] for s in audit.json["steps"] if s["recomputed"]}
+    assert {step for step, _ in verdicts} == {"row_scores", "density_ratio", "preliminary"}
     assert set(verdicts.values()) <= {"identical", "close"}
-    # The archive's simultaneous intervals come from other random draws. 0b67ffc finds that too.
-    assert [Path(problem["path"]).name for problem in audit.json["problems"]] == ["uncertainty.csv"]
+    assert audit.status == 0
+    assert "The method has changed since fushap 0.1.0" in audit.json["warnings"][0]
