@@ -72,9 +72,9 @@ def recompute(store: Store, audit: Audit, *, trust: bool) -> Audit:
         warnings.append(f"{len(computed) - len(verdicts)} steps were not recomputed: they need erased rows.")
     if revised:
         warnings.append(
-            f"The method has changed since fushap {manifest.versions['fushap']} made this run, so the partial "
-            "sites' steps and the published numbers were not recomputed. Their hashes were verified. To "
-            "recompute them, audit with that version."
+            f"The method has changed since fushap {manifest.versions['fushap']} made this run, so the "
+            "partial sites' steps and the published numbers were not recomputed. Their hashes were verified. "
+            "To recompute them, audit with that version."
         )
     elif other_code:
         warnings.append(_other_versions(manifest))
