@@ -217,10 +217,10 @@ def _outcome(
     codes, words = pd.factorize(as_text(site.outcome))
     rows, sizes = codes[site.versions.firsts], np.bincount(codes)
     named = [place for place in np.flatnonzero(sizes >= guard.least) if guard.enough(rows == place)]
-    if not 2 <= len(named) <= MOST_CLASSES:
+    if len(named) < 2:
         raise DataError(
-            f"{site.name}: no summary is safe to send: the outcome must be a number, or have from 2 to "
-            f"{MOST_CLASSES} classes with at least {guard.least} rows or clusters each."
+            f"{site.name}: no summary is safe to send: it takes two classes of the outcome with at least "
+            f"{guard.least} {'rows' if site.clusters is None else 'clusters'} each. Wait for more data."
         )
     marks = codes[:, None] == named
     # The first column stands for the other classes, which are not named.

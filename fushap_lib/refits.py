@@ -16,7 +16,7 @@ from fushap_lib.arrays import ByPlayer, FloatArray, IntArray
 from fushap_lib.errors import ModelError, OptionError
 from fushap_lib.mean import Errors, Mean
 from fushap_lib.options import Options
-from fushap_lib.population import typical_rows
+from fushap_lib.population import shares_of, typical_rows
 from fushap_lib.recipes import Recipe, recipes
 from fushap_lib.schema import Schema
 from fushap_lib.scoring import Scorer
@@ -27,6 +27,7 @@ from fushap_lib.site import Site, level_codes, pool
 FOLDS = 10
 _COMMON_ROWS = 400
 _MOST_RATIO = 1.5  # of the squared errors, on the training rows, of a clone and of the model
+_OVERFITTED = 2  # times the squared error on rows that it has seen
 _MOST_APART, _NEGLIGIBLE = 3, 0.005  # times a refit's distance from the clone; of the predictions' variance
 _APART = "Train the model on part of the site's rows, give fushap only the others, and take out 'trained_on'."
 _INSTEAD = (
@@ -102,6 +103,21 @@ class Refits:
             f"Refitting on the sites in 'trained_on' does not give the model back: {fact}. Was it trained on "
             "other rows too, or with other settings? Then do not trust the correction."
         )
+
+    def overfitting(self, population: Sequence[Site]) -> Iterator[str]:
+        """The refits have seen the background too. With weights, a few such rows can move the values far."""
+        shares, held = shares_of(population), np.asarray(self._rows.folds == 0)
+        if not self._rows.total_weight or sum(shares.get(name, 0) for name in self._options.trained_on) < 0.5:
+            return
+        seen, unseen = (
+            np.square(self._y - f)[held].mean() for f in (self._own, self._predict(self.without(0)))
+        )
+        if unseen > _OVERFITTED * seen + 0.01 * self._y.var(axis=0).mean():
+            yield (
+                "The model fits its weighted training rows far better than other rows, and they make up "
+                "most of the population. The refits remove most of that bias, but the intervals are probably "
+                f"too narrow. {_APART}"
+            )
 
     def _nearest(self, choices: Sequence[Recipe]) -> tuple[Recipe, FloatArray]:
         """The recipe whose clone predicts most like the model, and those predictions."""

@@ -16,9 +16,10 @@ from fushap_lib.methods.base import Estimator
 from fushap_lib.methods.standing import reviewed
 from fushap_lib.outputs import Calibration, Preliminary, Verdict, Weights
 from fushap_lib.performance import UNPUBLISHED, with_intervals
-from fushap_lib.population import TARGET_SAMPLE, members, shares_of, with_role
+from fushap_lib.population import TARGET_SAMPLE, clusters_span, members, shares_of, with_role
 from fushap_lib.result import Result, Scoring
 from fushap_lib.site import Site
+from fushap_lib.summaries.intake import SummarySite
 from fushap_lib.threads import one_blas_thread
 
 _LEAST_EFFECTIVE_SHARE = 0.2
@@ -260,6 +261,7 @@ def _notes(method: Estimator, sites: Sequence[Site], calibration: Calibration) -
     targets, rows = with_role(sites, "target"), sum(site.rows for site in members(sites, method.options))
     if method.options.population:
         return
+    yield from _summary_notes(sites) if method.options.facts.fuses else ()
     if not targets and not method.options.facts.pools:
         yield "There is no target sample, so the answer is about the complete site's population."
         if with_role(sites, "partial") and method.options.facts.consortium:
@@ -270,3 +272,13 @@ def _notes(method: Estimator, sites: Sequence[Site], calibration: Calibration) -
             f"{TARGET_SAMPLE:,} of its {rows:,} rows."
         )
     yield from method.notes(calibration, has_target=bool(targets))
+
+
+def _summary_notes(sites: Sequence[Site]) -> Iterator[str]:
+    held = [site for site in sites if site.role != "partial"]
+    if held[0].clusters is not None and any(isinstance(site, SummarySite) for site in sites):
+        yield "A summary cannot tell whether its site shares clusters with other sites. " + (
+            "The intervals allow for the worst case, and would be narrower with the site's rows."
+            if clusters_span(held)
+            else "The complete sites and the target share none, so the intervals assume that no site does."
+        )

@@ -12,7 +12,7 @@ from fushap_lib.arrays import ByPlayer, FloatArray, IntArray
 from fushap_lib.diagnosis import competing_warning, seen_warning
 from fushap_lib.methods.base import Batch, Estimator
 from fushap_lib.outputs import ObservedScores, RowScores, SplitScores
-from fushap_lib.population import check_enough_rows, with_role
+from fushap_lib.population import check_enough_rows, members, with_role
 from fushap_lib.refits import Refits, values_by_refit, with_folds
 from fushap_lib.scoring import Scorer, make_scorer, progress
 from fushap_lib.seeds import generator
@@ -127,7 +127,7 @@ def prepare_scoring(method: Estimator, model: object, sites: Sequence[Site]) -> 
         warnings += seen_warning(scorer.predict, site, y, schema, scorer.model.columns.levels)
     if options.trained_on:
         refits = Refits(model, scorer, sites, schema, options)
-        warnings += refits.doubts()
+        warnings += (*refits.doubts(), *refits.overfitting(members(sites, options)))
         scorer = replace(scorer, notes=scorer.notes + refits.notes)
     scorers = cache(lambda fold: scorer if fold < 0 else scorer_of(refits.without(fold)))
     spread = partial(values_by_refit, scorers, filling.background, filling.weights, options)

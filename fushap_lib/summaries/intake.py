@@ -84,8 +84,6 @@ def summary_site(
         notes.append(f"{name} sent a summary without weights, so its rows count as unweighted.")
     if summary.dropped_rows is None:
         notes.append(f"{name} dropped rows for gaps, and withholds their number, which is small.")
-    if cluster is not None:
-        notes.append(f"{name} sent a summary, which cannot tell whether other sites share its clusters.")
     return SummarySite(
         name=name,
         role="partial",

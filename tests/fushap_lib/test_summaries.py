@@ -184,11 +184,13 @@ def test_clusters_that_span_sites_are_allowed_for_and_named():
         sites = held | {"partial": partial}
         return run(summarized(sites, cluster="day"), cluster="day"), run(sites, cluster="day")
 
-    assert_alike(*study(apart=True))
+    kept, rows = study(apart=True)
+    assert_alike(kept, rows)
+    assert any("shares clusters" in note and "assume that no site does" in note for note in kept.notes)
     kept, rows = study(apart=False)
     np.testing.assert_allclose(kept.table["value"], rows.table["value"], rtol=1e-4)
     assert (kept.table["std_error"] >= rows.table["std_error"]).all()
-    assert "north sent a summary, which cannot tell whether other sites share its clusters." in kept.notes
+    assert any("shares clusters" in note and "allow for the worst case" in note for note in kept.notes)
 
 
 def test_a_summary_of_fifty_features_is_under_a_megabyte():

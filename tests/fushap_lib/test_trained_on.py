@@ -109,3 +109,13 @@ def test_a_model_that_refits_do_not_resemble_draws_a_warning():
 def test_what_cannot_be_refitted_is_refused_with_the_way_out(model, names, words):
     with pytest.raises(OptionError, match=words):
         run(SITES, model, trained_on=names)
+
+
+@pytest.mark.parametrize(("leaf_rows", "warned"), [(1, True), (60, False)])
+def test_a_model_that_knows_a_weighted_population_by_heart_draws_a_warning(leaf_rows, warned):
+    rows = SITES["complete"].assign(w=1 + np.arange(len(SITES["complete"])) % 4)
+    model = fitted(RandomForestRegressor(10, min_samples_leaf=leaf_rows, random_state=0))
+
+    result = run({"complete": rows}, model, weight="w", trained_on=["complete"])
+
+    assert any("probably too narrow. Train" in warning for warning in result.warnings) == warned
