@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from fushap_lib.errors import DataError, OptionError
+from fushap_lib.errors import OptionError
 from fushap_lib.inputs import Tables, infer_schema, name_tables
 from fushap_lib.methods.base import estimator
 from fushap_lib.options import Gaps, Loss, Options, Removal, as_outcome, horizon_of, suggestion, untrainable
@@ -11,7 +11,7 @@ from fushap_lib.pipeline import VALIDATE, Step, pipeline
 from fushap_lib.result import Result
 from fushap_lib.schema import Schema
 from fushap_lib.scoring import model_features
-from fushap_lib.site import Site, make_site
+from fushap_lib.site import Site, check_weight, make_site
 from fushap_lib.summaries.intake import summary_site
 from fushap_lib.summaries.summary import Summary
 from fushap_lib.tables import column_labels
@@ -122,9 +122,7 @@ def estimate(
         else make_site(name, role, table, schema, **common, align_on=align_on.get(name), gaps=gaps)
         for name, (role, table) in tables.items()
     ]
-    if weight is not None and not any(site.total_weight for site in sites):
-        hint = suggestion(weight, [str(label) for label in column_labels(reference)])
-        raise DataError(f"No table has the column '{weight}' that 'weight' names.{hint}")
+    check_weight(weight, sites, column_labels(reference))
     return run_in_memory(model, sites, schema, options)
 
 

@@ -16,7 +16,7 @@ from fushap_lib.population import LEAST_ROWS, LEAST_UNITS
 from fushap_lib.sampling_weights import dominant_weights
 from fushap_lib.schema import Schema
 from fushap_lib.scoring.labels import as_number, encode_outcome, positions, spelling
-from fushap_lib.site import Site, as_text, is_category, make_site
+from fushap_lib.site import Site, as_text, check_weight, is_category, make_site
 from fushap_lib.steps.censoring import with_censoring
 from fushap_lib.steps.fill_gaps import with_gaps_filled
 from fushap_lib.summaries.brief import MOST_CLASSES, Brief
@@ -25,7 +25,7 @@ from fushap_lib.summaries.disclosure import LEAST_COUNT, Guard
 from fushap_lib.summaries.summarizing import summarize_site
 from fushap_lib.summaries.summary import Caution, Summary, Timing
 from fushap_lib.summaries.terms import Terms
-from fushap_lib.tables import Given, name_of
+from fushap_lib.tables import Given, column_labels, name_of
 from fushap_lib.threads import one_blas_thread
 
 _DIGITS = 6  # of the covariance's root, which is most of the file
@@ -57,8 +57,7 @@ def brief(
         None, rows, outcome=None, features=features, groups=groups, nullable=nullable, weight=weight
     )
     population = make_site("The population", "target", rows, schema, outcome="", weight=weight, gaps=gaps)
-    if weight is not None and not population.total_weight:
-        raise DataError(f"The population has no column '{weight}' that 'weight' names.")
+    check_weight(weight, [population], column_labels(rows))
     return brief_for([population], schema, weight=name_of(weight), gaps=gaps, classes=classes)
 
 

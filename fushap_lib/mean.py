@@ -98,12 +98,6 @@ class Sample(Arrays):
         shares = self.weights * self.versions.shares
         return np.asarray(shares / shares.sum())
 
-    @property
-    def squared_shares(self) -> FloatArray:
-        """What each row adds to the variance of a mean of values with variance 1, on its first line."""
-        origin, weights = self.versions.origin, self.weights * self.versions.line_weights
-        return np.square(weights / self.rows) * np.diff(origin, prepend=-1)
-
     def weighted(self, weights: FloatArray) -> Self:
         return replace(self, weights=weights)
 

@@ -10,15 +10,14 @@ import pandas as pd
 from fushap_lib import inference
 from fushap_lib.arrays import FloatArray, IntArray
 from fushap_lib.diagnosis import competing_warning
-from fushap_lib.errors import DataError
 from fushap_lib.follow_up import Counts
 from fushap_lib.inputs import infer_schema
-from fushap_lib.options import SPLITTING_LOSSES, Loss, Options, Removal, as_outcome, horizon_of, suggestion
+from fushap_lib.options import SPLITTING_LOSSES, Loss, Options, Removal, as_outcome, horizon_of
 from fushap_lib.result import SageResult
 from fushap_lib.schema import Schema
 from fushap_lib.scoring import Scorer, make_scorer, model_features
 from fushap_lib.seeds import generator
-from fushap_lib.site import Site, make_site
+from fushap_lib.site import Site, check_weight, make_site
 from fushap_lib.steps.censoring import with_censoring
 from fushap_lib.tables import column_labels
 from fushap_lib.threads import one_blas_thread
@@ -98,9 +97,7 @@ def sage_values(
     sites = [make_site("data", "complete", data, schema, outcome=labels, cluster=cluster, weight=weight)]
     if background is not None:
         sites.append(make_site("background", "target", background, schema, outcome="", weight=weight))
-    if weight is not None and not any(each.total_weight for each in sites):
-        hint = suggestion(weight, [str(label) for label in column_labels(data)])
-        raise DataError(f"No table has the column '{weight}' that 'weight' names.{hint}")
+    check_weight(weight, sites, column_labels(data))
     site = with_censoring(sites[0], schema)
     scorer, scores, notes = _score(model, site, sites[-1], schema, options)
 

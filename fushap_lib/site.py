@@ -10,7 +10,7 @@ from fushap_lib.arrays import Arrays, BoolArray, FloatArray, IntArray
 from fushap_lib.errors import DataError, OptionError
 from fushap_lib.follow_up import Counts, as_recorded, read_follow_up
 from fushap_lib.mean import Sample, Versions
-from fushap_lib.options import Outcome, Role, TimeToEvent, as_outcome, outcome_columns
+from fushap_lib.options import Outcome, Role, TimeToEvent, as_outcome, outcome_columns, suggestion
 from fushap_lib.sampling_weights import dominant_weights, effective_rows, read_weights
 from fushap_lib.schema import Schema
 from fushap_lib.tables import as_frame, as_numbers, name_of, time_kind
@@ -195,6 +195,13 @@ def make_site(
         notes=tuple(notes),
         warnings=(f"{name}: {dominant}",) if dominant else (),
     )
+
+
+def check_weight(weight: str | None, sites: Iterable[Site], columns: Iterable[object] = ()) -> None:
+    """Refuse a `weight` that no site has: it is likelier misspelt than meant."""
+    if weight is not None and not any(site.total_weight for site in sites):
+        hint = suggestion(weight, [str(label) for label in columns])
+        raise DataError(f"No site has weights in the column '{weight}' that 'weight' names.{hint}")
 
 
 def _usable(

@@ -12,14 +12,14 @@ where: {Age: ">= 20"}
 features:
   Age: {min: 20, max: 80}
   Gender: {values: [female, male]}
-  Race1: {values: [Black, Hispanic, Mexican, White, Other]}
-  Poverty: {min: 0, max: 5}          # family income over the poverty line
-  BMI: {min: 10, max: 100}
-  BPSysAve: {min: 60, max: 260}      # systolic blood pressure
-  DirectChol: {min: 0, max: 6}       # HDL cholesterol, mmol/l
-  PhysActive: {values: ["No", "Yes"]}
+  Race1: {label: Ethnicity, values: [Black, Hispanic, Mexican, White, Other]}
+  Poverty: {label: Family income over the poverty line, min: 0, max: 5}
+  BMI: {label: Body mass index, min: 10, max: 100}
+  BPSysAve: {label: Systolic blood pressure, min: 60, max: 260}
+  DirectChol: {label: HDL cholesterol, min: 0, max: 6}  # mmol/l
+  PhysActive: {label: Physically active, values: ["No", "Yes"]}
   Testosterone: {min: 0, max: 3000}  # ng/dl
-  TVHrsDay: {values: [0_hrs, 0_to_1_hr, 1_hr, 2_hr, 3_hr, 4_hr, More_4_hr]}
+  TVHrsDay: {label: Hours of television a day, values: [0_hrs, 0_to_1_hr, 1_hr, 2_hr, 3_hr, 4_hr, More_4_hr]}
 
 sites:
   2011-12: {role: complete, path: people.csv, where: {SurveyYr: "2011_12"}}

@@ -9,7 +9,6 @@ from scipy import special
 from fushap_lib.arrays import FloatArray
 from fushap_lib.cautions import dropping_warning, pooling_warning, unit_warnings
 from fushap_lib.diagnosis import AS_IT_IS, calibration_warning
-from fushap_lib.errors import DataError
 from fushap_lib.follow_up import other_units
 from fushap_lib.inference import attribution_table, intervals, relative_gain, simultaneous_table, total_gain
 from fushap_lib.methods.base import Estimator
@@ -18,7 +17,7 @@ from fushap_lib.outputs import Calibration, Preliminary, Verdict, Weights
 from fushap_lib.performance import UNPUBLISHED, with_intervals
 from fushap_lib.population import TARGET_SAMPLE, clusters_span, members, shares_of, with_role
 from fushap_lib.result import Result, Scoring
-from fushap_lib.site import Site
+from fushap_lib.site import Site, check_weight
 from fushap_lib.summaries.intake import SummarySite
 from fushap_lib.threads import one_blas_thread
 
@@ -40,10 +39,7 @@ def publish(
     calibration: Calibration,
 ) -> Result:
     schema, options, verdicts = method.schema, method.options, reviewed(verdicts)
-    if options.weight is not None and not any(site.total_weight for site in sites):
-        raise DataError(
-            f"No site has weights in a column '{options.weight}'. Correct 'weight', or take it out."
-        )
+    check_weight(options.weight, sites)
     players, labels = list(schema.players), pd.Index(schema.labels, name="feature")
     fused, weights_of = calibration.estimates.set_index("feature").loc[labels], {w.site: w for w in weights}
 

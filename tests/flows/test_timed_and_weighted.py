@@ -132,7 +132,7 @@ def test_weighted_sites_pool_as_the_population_and_one_can_withdraw(timed, comma
 def test_a_run_refuses_weights_that_no_site_has(study_folder):
     study_folder.edit(weight="wt")
     (problem,) = study_folder.run().manifest.problems
-    assert "No site has weights in a column 'wt'" in problem.message
+    assert "No site has weights in the column 'wt'" in problem.message
 
 
 def test_the_commands_follow_a_change_of_horizon(timed, command):

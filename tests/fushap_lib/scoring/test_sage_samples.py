@@ -109,7 +109,7 @@ def test_a_bad_weight_is_refused_with_its_row(bad):
 
 
 def test_a_misspelled_weight_is_refused():
-    with pytest.raises(DataError, match=r"No table has the column 'wt'.*Did you mean 'w'"):
+    with pytest.raises(DataError, match=r"No site has weights in the column 'wt'.*Did you mean 'w'"):
         sage_values(curved, DATA, outcome="y", weight="wt")
 
 
