@@ -12,6 +12,7 @@ class Method:
         reweights: it weights the labelled sites' rows to the target.
         fuses: partial sites enter through control variates, after a screen.
         pools: partial sites' own rows are scored, so `row_scores` reads them.
+        drops: it may keep a feature from the model.
         permutes: its screen is a permutation test.
         scores_like: another method whose row scores are the same.
         fills: it can take `gaps: use`.
@@ -24,6 +25,7 @@ class Method:
     reweights: bool = False
     fuses: bool = False
     pools: bool = False
+    drops: bool = False
     permutes: bool = False
     scores_like: str | None = None
     fills: bool = False
@@ -60,5 +62,5 @@ METHODS = {
     "impute_mean": Method("fushap_lib.methods.baselines:ImputeMean", pools=True),
     "impute_mice": Method("fushap_lib.methods.baselines:ImputeChained", pools=True),
     "per_site": Method("fushap_lib.methods.baselines:PerSite", pools=True, scores_like="impute_mean"),
-    "complete_case": Method("fushap_lib.methods.baselines:CompleteCase", pools=True),
+    "complete_case": Method("fushap_lib.methods.baselines:CompleteCase", pools=True, drops=True),
 }
