@@ -21,6 +21,7 @@ class Step:
         holds: whose rows its result can hold a value of: its own site's, any that it reads, or nobody's.
         holds_with_population: the same in a study with a `population`, if that differs.
         shown: its tables that hold only statistics, which `fushap show` may print.
+        unshown: its plain values that `fushap show` must not print.
         uses_model: its function also takes the `model`.
     """
 
@@ -29,6 +30,7 @@ class Step:
     holds: Literal["own", "read", "none"] = "read"
     holds_with_population: Literal["read"] | None = None
     shown: tuple[str, ...] = ()
+    unshown: tuple[str, ...] = ()
     uses_model: bool = False
 
     def __post_init__(self) -> None:
@@ -51,7 +53,8 @@ FILL_GAPS = Step("fill_gaps", ("seed",), holds="own")
 CENSORING = Step("censoring", holds="own")
 DENSITY_RATIO = Step("density_ratio", _METHOD, holds="own", holds_with_population="read")
 ROW_SCORES = Step("row_scores", ("scores_like", "seed", "population", "trained_on", *_GAME), uses_model=True)
-PRELIMINARY = Step("preliminary", _METHOD, shown=("estimates", "single_site"))
+# The brief names levels and has exact means, so that two runs' briefs could give rows away.
+PRELIMINARY = Step("preliminary", _METHOD, shown=("estimates", "single_site"), unshown=("brief",))
 CONTROL_VARIATES = Step("control_variates", _METHOD, shown=("differences",))
 SCREEN = Step("screen", (*_METHOD, "screen", "level", "permutations"), holds="none")
 CALIBRATE = Step("calibrate", (*_METHOD, "calibrates"), holds="none", shown=("estimates", "sites"))

@@ -83,5 +83,11 @@ def _file(record: StepRecord, path: Path, file: StoredFile, erased: bool) -> Fil
         return view.model_copy(update={"state": "changed"})
     if path.suffix != ".parquet":
         return view
-    shown = path.name == "values.parquet" or path.stem in getattr(STEPS.get(record.step), "shown", ())
-    return view.model_copy(update={"columns": columns_of(path), "content": rows_of(path) if shown else None})
+    step = STEPS.get(record.step)
+    content: tuple[dict[str, Any], ...] | None = None
+    if path.name == "values.parquet":
+        (values,), unshown = rows_of(path), getattr(step, "unshown", ())
+        content = ({name: "(not shown)" if name in unshown else value for name, value in values.items()},)
+    elif path.stem in getattr(step, "shown", ()):
+        content = rows_of(path)
+    return view.model_copy(update={"columns": columns_of(path), "content": content})
