@@ -62,7 +62,7 @@ def estimate(
         trained_on: the complete sites whose rows the model was trained on. Refits then score those rows.
         weight: a column of sampling weights. A table without it counts as unweighted.
 
-    docs/library.md describes the other options, which the study file shares.
+    docs/study-file.md describes the other options, which the study file shares.
 
     Raises:
         FushapError: the options, the data or the model allow no honest answer.

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import re
@@ -6,6 +7,8 @@ import sys
 from pathlib import Path
 
 import pytest
+
+import fushap_lib
 
 ROOT = Path(__file__).parent.parent
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/**/*.md")])
@@ -37,6 +40,12 @@ def test_the_python_examples_run(page, capsys):
             exec(code, names)
     assert "x10" in capsys.readouterr().out
     assert (names["result"].table["value"] - names["study"].truth).abs().max() < 0.2
+
+
+def test_the_librarys_page_names_all_that_is_public():
+    page = (ROOT / "docs" / "library.md").read_text()
+    names = [*fushap_lib.__all__, *(field.name for field in dataclasses.fields(fushap_lib.Result))]
+    assert [name for name in names if f"`{name}`" not in page] == []
 
 
 def test_the_readmes_first_commands_run_the_demo_and_the_tests():

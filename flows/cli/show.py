@@ -97,7 +97,9 @@ def _show_run(store: Store, run: str, manifest: Manifest, as_json: bool) -> None
 
 
 def _show_artifact(view: ArtifactView) -> None:
+    from tasks.audit import catalogue
     from tasks.outcome import label
+    from tasks.store.hashes import hash_code
 
     terminal.say(f"\n{label(view.step, view.site)}: {view.status}", style="bold")
     if view.path is None:
@@ -106,13 +108,19 @@ def _show_artifact(view: ArtifactView) -> None:
     terminal.say(f"Path: {view.path}\n")
     read = [(label(upstream.step, upstream.site), upstream.digest) for upstream in view.upstream]
     terminal.table(("input", "SHA-256"), [*read, *view.inputs.items()])
+    # Other code may have stored other things under the same names.
+    known = view.step in STEPS and view.inputs.get("code") == hash_code(view.step)
+    if known and view.step in catalogue.REMARKS:
+        terminal.say(f"\n{catalogue.REMARKS[view.step]}")
     for file in view.files:
-        _show_file(file)
+        _show_file(file, catalogue.meaning(view.step, file.name) if known else None)
 
 
-def _show_file(file: FileView) -> None:
+def _show_file(file: FileView, meaning: str | None) -> None:
     facts = [size_text(file.size)] if file.rows is None else [counted(file.rows, "row"), size_text(file.size)]
     terminal.say(f"\n{file.name}: {', '.join(facts) if file.state == 'sound' else file.state}", style="bold")
+    if meaning:
+        terminal.say(meaning)
     names = [column.name for column in file.columns]
     if file.content and file.name == "values.parquet":
         cells = [(column.name, column.type, _text(file.content[0][column.name])) for column in file.columns]

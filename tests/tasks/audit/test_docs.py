@@ -1,4 +1,4 @@
-"""docs/output-folder.md says what is really stored and printed."""
+"""The manual and `fushap show` say what is really stored and printed."""
 
 import hashlib
 import json
@@ -9,14 +9,16 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import pytest
 
+from tasks.audit.catalogue import FILES, meaning
 from tests.tasks.audit.folders import artifact_of, command, manifest_of, record_of
 
-PAGE = (Path(__file__).parents[3] / "docs" / "output-folder.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[3] / "docs"
 PLAYERS = {"x1", "x2", "x3", "x4", "ward"}
 
 
-def table_under(heading):
-    section = re.split(r"\n#+ ", PAGE.split(f"# {heading}\n")[1])[0]
+def table_under(heading, page="output-folder.md"):
+    text = (DOCS / page).read_text(encoding="utf-8")
+    section = re.split(r"\n#+ ", text.split(f"# {heading}\n")[1])[0]
     return [line.strip("|").split("|") for line in section.splitlines() if line.startswith("| `")]
 
 
@@ -32,12 +34,13 @@ def documented_name(path, column):
     return "players" if column in PLAYERS else "outcome" if column == "y" else column
 
 
-def test_every_file_and_column_of_the_artifacts_is_on_the_page_and_no_other(varied):
+def test_every_file_and_column_of_the_artifacts_is_in_the_catalogue_and_no_other(varied):
     stored = defaultdict(set)
     for path in varied.out.glob("artifacts/*/*/*"):
         if path.name != "artifact.json" and path.parts[-3] != "model":
             columns = pq.read_schema(path).names if path.suffix == ".parquet" else []
             stored[path.parts[-3], path.name] |= {documented_name(path, column) for column in columns}
+    assert [file for file in stored if not meaning(*file)] == []
     for step, name in [*stored]:
         if name.endswith("_errors.parquet"):
             mean = name.removesuffix("_errors.parquet")
@@ -48,10 +51,19 @@ def test_every_file_and_column_of_the_artifacts_is_on_the_page_and_no_other(vari
         stored[step, "values.parquet"].discard("kind")
         stored[step, "values.parquet"].discard(name.removesuffix(".parquet"))  # an absent table's null
     documented = {
-        (*quoted(step), *quoted(name)): quoted(columns) | set(re.findall(r"\*(\w+)\*", columns))
-        for step, name, _, columns in table_under("Artifacts")
+        (step, name): quoted(text) | set(re.findall(r"{(\w+)}", text))
+        for step, files in FILES.items()
+        for name, text in files.items()
     }
     assert documented == stored
+
+
+def test_show_says_what_a_table_holds_unless_other_code_stored_it(published, monkeypatch):
+    words = ("show", "validate", "--site", "site1")
+    assert "A row per usable row" in command(published.out, *words).out
+    monkeypatch.setattr("tasks.store.hashes.hash_code", lambda step: "other")
+    shown = command(published.out, *words).out
+    assert "table.parquet" in shown and "A row per" not in shown
 
 
 def test_every_field_of_the_records_is_on_the_page_and_no_other(published):
@@ -77,7 +89,11 @@ def test_keys_and_digests_follow_the_pages_recipe(published):
     assert record["digest"] == hashed({name: file["sha256"] for name, file in record["files"].items()})
 
 
-@pytest.mark.parametrize(("words", "keys"), table_under("JSON"), ids=lambda cell: cell.strip(" `")[:5])
+@pytest.mark.parametrize(
+    ("words", "keys"),
+    table_under("About the output folder", "commands.md"),
+    ids=lambda cell: cell.strip(" `")[:5],
+)
 def test_each_commands_json_has_the_keys_on_the_page(history, words, keys):
     printed = command(history.out, *words.strip(" `").split(), "--json").json
     assert set(printed) == quoted(keys) | {"warnings"}
