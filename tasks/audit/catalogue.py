@@ -49,7 +49,7 @@ FILES = {
         "report.json": "Holds the checks, counts and notes, as in the manifest's contracts.",
     },
     "density_ratio": {
-        "weights.parquet": "A row for each of the site's rows. Columns: `weight`, with mean 1.",
+        "weights.parquet": "A row for each weighted row. Columns: `weight`, with mean 1.",
         "balance.parquet": (
             "A row per recorded player. Columns: `feature`; `before`, `after`: the gap to the target's "
             "mean, in its standard deviations; `outside`: the target's share beyond the site's range."
