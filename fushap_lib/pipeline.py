@@ -49,7 +49,7 @@ _METHOD = ("method", "seed", "population")
 _GAME = ("loss", "classes", "removal", "coalitions", "exact", "horizon")
 
 VALIDATE = Step("validate", holds="own")  # has no function: whoever runs the chain supplies the site
-FILL_GAPS = Step("fill_gaps", ("seed",), holds="own")
+FILL_GAPS = Step("fill_gaps", holds="own")
 CENSORING = Step("censoring", holds="own")
 DENSITY_RATIO = Step("density_ratio", _METHOD, holds="own", holds_with_population="read")
 ROW_SCORES = Step("row_scores", ("scores_like", "seed", "population", "trained_on", *_GAME), uses_model=True)

@@ -42,7 +42,7 @@ class Population:
             return [], []
         sites = self.sites()
         if study.gaps == "use":
-            sites = [with_gaps_filled(site, schema_of(study), study.seed) for site in sites]
+            sites = [with_gaps_filled(site, schema_of(study)) for site in sites]
         rows, problems, warnings = reference_rows(sites, study.seed), [], []
         for name in names:
             site = site_of(study, name, self.deliveries[name])

@@ -31,20 +31,19 @@ _FEW_GAPS = 2500  # up to this many rows with gaps get two versions each, and tw
 
 
 def fill_gaps(method: Estimator, site: Site) -> Site:
-    return with_gaps_filled(site, method.schema, method.options.seed)
+    return with_gaps_filled(site, method.schema)
 
 
 @one_blas_thread()
-def with_gaps_filled(site: Site, schema: Schema, seed: int = 0) -> Site:
+def with_gaps_filled(site: Site, schema: Schema) -> Site:
     site = _without_sparse_features(site, schema)
     table, schema = with_outcome(site, schema)
     lacking = table.isna().to_numpy() & ~table.columns.isin(schema.nullable)
     gappy = np.flatnonzero(lacking.any(axis=1))
     if not len(gappy):
         return site
-    # A partial site may do this itself, where neither the seed nor its name is known.
-    stream = (0, "") if site.role == "partial" else (seed, site.name)
-    rng, weights = generator(stream[0], "fill_gaps", stream[1]), site.versions.weights
+    # A brief and a summary are made without the study's seed or names, and must match what a run makes.
+    rng, weights = generator(0, "fill_gaps"), site.versions.weights
     folds, draws = Folds(site.sample, rng).training, 2 if len(gappy) <= _FEW_GAPS else 1
     # With few whole rows, the most nearly whole stand in for them.
     gaps = lacking.sum(axis=1)

@@ -18,7 +18,8 @@ from fushap_lib.summaries.regression import Fit, row_weights, safe_columns
 from fushap_lib.summaries.summary import Balance, Response, Summary
 from fushap_lib.summaries.terms import MOST_COEFFICIENTS, Terms
 
-# Bends and products are added while a term has this many rows, and this many clusters and unusual outcomes.
+# Bends and products are added while a term has this many clusters, and this many rows whose outcome is not
+# the usual one. A rare outcome's few cases would else be overfitted, and show in the covariance.
 _ROWS_PER_CURVE, _UNITS_PER_CURVE, _MOST_CURVED = 20, 3, 150
 
 
@@ -41,9 +42,9 @@ def summarize_site(
         (y, None, site.rows) if classes is None else _named_classes(y, classes, sample, guard)
     )
     unusual = y[firsts] != np.array([usual_value(column) for column in y[firsts].T])
-    unusual_units = guard.count(unusual.any(axis=1))
+    unusual = unusual.any(axis=1)
     columns = terms.columns.of(site.features)
-    chosen, design = _chosen(terms, columns, y, sample, unusual_units)
+    chosen, design = _chosen(terms, columns, y, sample, int(unusual.sum()))
     fit = Fit.of(design, y, sample)
 
     squares = np.square(fit.residuals).sum(axis=1, keepdims=True)
@@ -77,7 +78,7 @@ def summarize_site(
         brief=brief,
     )
     objection = None
-    if min(unusual_units, smallest) < guard.least:
+    if min(guard.count(unusual), smallest) < guard.least:
         objection = f"fewer than {guard.least} of its rows or clusters differ from the others in the outcome"
     elif dominated(row_weights(sample)) or dominated(row_weights(sample) ** 2 * squares[firsts, 0]):
         objection = "two rows would dominate its sums, by their outcomes or their weights"
@@ -99,7 +100,7 @@ def _named_classes(
 
 
 def _chosen(
-    terms: Terms, columns: Columns, y: ByOutcome, sample: Sample, unusual_units: int
+    terms: Terms, columns: Columns, y: ByOutcome, sample: Sample, unusual_rows: int
 ) -> tuple[list[Term], FloatArray]:
     def safe(candidates: list[Term]) -> tuple[list[Term], FloatArray]:
         design = columns.design(candidates)
@@ -109,10 +110,8 @@ def _chosen(
     width = y.shape[1]
     most = min(most_terms(sample.rows), MOST_COEFFICIENTS) // width
     linear, design = safe([(factor,) for factor in terms.linear[: max(most - 1, 0)]])
-    units = min(sample.units, unusual_units // width)
-    room = (
-        min(sample.rows // _ROWS_PER_CURVE, units // _UNITS_PER_CURVE, _MOST_CURVED, most) - design.shape[1]
-    )
+    borne = min(unusual_rows // (_ROWS_PER_CURVE * width), sample.units // _UNITS_PER_CURVE)
+    room = min(borne, _MOST_CURVED, most) - design.shape[1]
     if room <= 0 or not linear:
         return linear, design
     root = np.sqrt(sample.weights * sample.versions.line_weights)[:, None]
