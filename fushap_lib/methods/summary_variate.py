@@ -2,7 +2,7 @@
 
 Here m_r is the site's own regression on the terms φ, and g is the projection of b on φ. As g lies in the
 span of φ, d has mean zero however badly m_r fits, if the site's weighted rows are like the target's. Where
-they are not, the target's rows are weighted by v to be like the site's, and g takes v as a factor.
+the site lacks a kind of row, the target's are weighted by v to lack it too, and g takes v as a factor.
 """
 
 from collections.abc import Iterator
@@ -16,14 +16,13 @@ from scipy import special
 from fushap_lib.arrays import ByOutcome, FloatArray, IntArray, Slopes, times
 from fushap_lib.learners.folds import Folds
 from fushap_lib.learners.ridge import cross_fit
-from fushap_lib.learners.weights import extended, weights_towards
 from fushap_lib.mean import Errors, Mean, Sample
 from fushap_lib.methods.base_rates import BaseRates, base_rates, every_class
 from fushap_lib.methods.between_sites import ExposedPreliminary, ExposedVariate
 from fushap_lib.methods.fusion import control_variate, with_departure
 from fushap_lib.schema import Schema
 from fushap_lib.site import Site
-from fushap_lib.summaries.columns import Columns, reach
+from fushap_lib.summaries.columns import Columns
 from fushap_lib.summaries.intake import coding
 from fushap_lib.summaries.summary import Summary
 
@@ -126,19 +125,17 @@ def summary_variate(
 
 
 def _likeness(summary: Summary, columns: Columns, start: OrthogonalPreliminary) -> FloatArray:
-    """v for the shared rows: it brings the target's means to those that the site reached."""
-    factors, versions = [*(each.factor for each in summary.balance), *summary.rare], start.target.versions
-    if not factors or (start.pooling.target is None and summary.align_on == ()):
-        return np.ones(len(start.fitted))
-    table = columns.table(factors) * reach(factors)
-    own = table[start.spans[1]][versions.firsts]
-    # A rare mark's count is withheld. Unless chance explains it, it is taken as half of what it could be.
-    rare = versions.weights @ own[:, len(summary.balance) :] / versions.rows
-    most = reach(summary.rare) * summary.min_count / summary.units
-    reached = [each.after for each in summary.balance] * reach(factors)[: len(summary.balance)]
-    means = np.append(reached, np.where(rare > 2 * most, most / 2, rare))
-    v = extended(weights_towards(own, means, summary.effective_rows, versions.weights), own, table)
-    return np.asarray(v / start.target.average(v[start.spans[1]]))
+    """v for the shared rows. It is small at a level, or a side of a number, that the site all but lacks.
+
+    Other imbalance is left to the regression: weighting for it too made real sites' intervals too narrow.
+    """
+    v, target = np.ones(len(start.fitted)), start.spans[1]
+    most = summary.min_count / summary.units
+    for mark in columns.table(summary.rare).T:
+        # The count is withheld. Unless chance explains it, it is taken as half of what it could be.
+        if 2 * most < (share := start.target.average(mark[target])) < 1:
+            v *= np.where(mark, most / 2 / share, (1 - most / 2) / (1 - share))
+    return np.asarray(v / start.target.average(v[target]))
 
 
 def _projection(
