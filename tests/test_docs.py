@@ -73,3 +73,7 @@ def test_the_tutorial_works_as_written(tmp_path, monkeypatch, prefect_api):
     assert per_site == {("validate", "turin"), ("fill_gaps", "turin"), ("density_ratio", "turin")}
     assert (manifest["study"]["population"], manifest["study"]["gaps"]) == ("all", "use")
     assert {row["feature"]: row["rank"] for row in manifest["attributions"]} == {"age": 1, "sbp": 2, "sex": 3}
+    first = json.loads(min(tmp_path.glob("out/runs/*/manifest.json")).read_text())
+    shown = dict(re.findall(r"^ +\d  (\w+) +(\S+)", (ROOT / "docs/tutorial.md").read_text(), flags=re.M))
+    for row in first["attributions"]:
+        assert float(shown[row["feature"]]) == pytest.approx(row["value"], abs=1e-4)

@@ -2,7 +2,7 @@ import argparse
 
 import numpy as np
 
-from benchmarks import accuracy, designs, runner, screening
+from benchmarks import accuracy, designs, runner, sampling, screening
 from fushap_lib import sage_values
 
 
@@ -33,3 +33,8 @@ def test_the_quick_accuracy_benchmark_finds_fusion_ahead_on_real_data(tmp_path, 
 def test_the_quick_screening_benchmark_catches_another_scale(tmp_path):
     rows = screening.main(["--quick", "--results", str(tmp_path)])
     assert [row["It is left out"] for row in rows[::2]] == ["0 ± 0", "1 ± 0"]
+
+
+def test_the_quick_sampling_benchmark_censors_about_a_third(tmp_path):
+    (row,) = sampling.main(["--quick", "--only", "competing", "--results", str(tmp_path)])
+    assert 28 <= int(row["Censored"].removesuffix("%")) <= 38
