@@ -18,9 +18,11 @@ from fushap_lib.summaries.regression import Fit, row_weights, safe_columns
 from fushap_lib.summaries.summary import Balance, Response, Summary
 from fushap_lib.summaries.terms import MOST_COEFFICIENTS, Terms
 
-# Bends and products are added while a term has this many clusters, and this many rows whose outcome is not
-# the usual one. A rare outcome's few cases would else be overfitted, and show in the covariance.
+# Bends and products are added while a term has this many rows and clusters.
 _ROWS_PER_CURVE, _UNITS_PER_CURVE, _MOST_CURVED = 20, 3, 150
+# Past the first few, only rows with an unusual outcome count: a rare outcome's cases would be overfitted, and
+# show in the covariance.
+_FIRST_CURVES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +112,9 @@ def _chosen(
     width = y.shape[1]
     most = min(most_terms(sample.rows), MOST_COEFFICIENTS) // width
     linear, design = safe([(factor,) for factor in terms.linear[: max(most - 1, 0)]])
-    borne = min(unusual_rows // (_ROWS_PER_CURVE * width), sample.units // _UNITS_PER_CURVE)
-    room = min(borne, _MOST_CURVED, most) - design.shape[1]
+    by_outcome = unusual_rows // (_ROWS_PER_CURVE * width)
+    borne = min(sample.rows // _ROWS_PER_CURVE, sample.units // _UNITS_PER_CURVE, _MOST_CURVED, most)
+    room = min(borne - design.shape[1], max(by_outcome - design.shape[1], min(by_outcome, _FIRST_CURVES)))
     if room <= 0 or not linear:
         return linear, design
     root = np.sqrt(sample.weights * sample.versions.line_weights)[:, None]

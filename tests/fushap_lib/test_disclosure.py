@@ -118,8 +118,7 @@ def test_means_that_would_put_all_weight_on_one_row_do_not():
         return summary(table(300), with_feature("age", scale=scale))
 
     assert towards(1.5).effective_rows >= 30
-    with pytest.raises(DataError, match="two rows would dominate"):
-        towards(3.0)
+    assert towards(3.0).effective_rows >= 30
 
 
 def test_two_features_that_differ_in_one_row_do_not_tell_its_outcome():
