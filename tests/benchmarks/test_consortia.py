@@ -5,6 +5,8 @@ import pytest
 from benchmarks import consortia, population, training
 from fushap_lib import sage_values
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_simulated_site_s_truth_is_its_mean_score_on_the_common_background():
     rng, design = np.random.default_rng(1), consortia.SIMULATED["wrong filling"]

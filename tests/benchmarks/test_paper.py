@@ -21,6 +21,8 @@ from fushap_lib import estimate, simulate
 from fushap_lib.options import Options
 from fushap_lib.registry import METHODS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def quick(tmp_path, capsys):
@@ -90,7 +92,6 @@ def test_experiment_4_gives_a_ratio_for_each_method(quick):
     assert (table[["impute_mean", "paper", "orthogonal"]] > 0).all(axis=None)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("benchmark", "methods"), [(beijing, 7), (nhanes, 5)])
 def test_an_application_compares_the_methods_on_four_models(quick, data_folder, benchmark, methods):
     tables = quick(benchmark, "--data", data_folder)
@@ -101,7 +102,6 @@ def test_an_application_compares_the_methods_on_four_models(quick, data_folder, 
         assert table.loc["per_site", "MSE"] == table.loc["impute_mean", "MSE"]
 
 
-@pytest.mark.slow
 def test_each_variant_changes_only_the_methods_that_it_should(quick, data_folder):
     model_1, _, expected, stations, references, _ = quick(causes, "--data", data_folder)
     for table in (model_1, stations):

@@ -61,6 +61,7 @@ def test_the_time_to_event_publishes(study_file, fushap, tmp_path):
         assert values[name]["value"] > 2 * values[name]["std_error"]
 
 
+@pytest.mark.slow
 def test_summaries_give_the_answer_of_the_rows_that_are_gone(study_file, tmp_path):
     summaries.main([str(study_file.parent), str(tmp_path / "kept")])
     kept = StudyFolder(tmp_path / "kept")

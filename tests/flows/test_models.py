@@ -26,6 +26,8 @@ from tests.fixtures.studies import StudyFolder, steps_with
 from tests.flows.runs import use_function
 from tests.fushap_lib.scoring.cohort import DIED, X, both
 
+pytestmark = pytest.mark.slow
+
 FEATURES = {"age": "number", "stage": "number", "sex": "category"}
 
 

@@ -8,6 +8,8 @@ from tests.fixtures.studies import InProcess, steps_with
 from tests.flows.runs import LAST_TWO, assert_same, estimate, steps_of
 from tests.tasks.audit.folders import command
 
+pytestmark = pytest.mark.slow
+
 
 def add_gaps(study, sites):
     for site in sites:

@@ -18,6 +18,8 @@ from tests.fixtures.studies import steps_with
 from tests.flows.runs import LAST_TWO, assert_same, attributions, steps_of
 from tests.tasks.audit.folders import artifact_of, command, snapshot
 
+pytestmark = pytest.mark.slow
+
 FEATURES = ["x1", "x2", "x3", "x4"]
 SITES = ("complete", "site1", "site2", "target")
 

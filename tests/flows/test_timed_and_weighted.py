@@ -21,6 +21,8 @@ from tests.data_contracts.commands import command_fixture  # noqa: F401
 from tests.fixtures.studies import InProcess, steps_with
 from tests.flows.runs import assert_same, attributions
 
+pytestmark = pytest.mark.slow
+
 OUTCOME = {"time": "days", "event": "y", "horizon": 365, "competing": [2]}
 OPTIONS = ("outcome", "weight", "gaps", "population", "trained_on")
 LABELLED = ("complete", "site1", "site2")

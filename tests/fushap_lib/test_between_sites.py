@@ -81,6 +81,7 @@ def test_a_site_in_other_units_counts_for_nothing_among_sites_that_differ(column
     np.testing.assert_array_equal(result.table, run(sites | {"partial": others}).table)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_a_target_that_differs_as_the_sites_do():
     covered = []
     for seed in range(40):

@@ -66,6 +66,7 @@ def test_it_agrees_with_a_plain_implementation():
     np.testing.assert_allclose(sampling_error, errors, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_intervals_cover_an_out_of_date_model_neither_too_seldom_nor_too_often():
     covered, fused, single = [], 0, 0
     for seed in range(60):

@@ -60,6 +60,7 @@ def test_where_every_outcome_is_known_it_is_scikit_learn_s(cuts, population):
 
 
 @pytest.mark.parametrize("cuts", [None, [0.5]])
+@pytest.mark.slow
 def test_the_intervals_cover_a_shifted_target_s_measures(cuts):
     model, rng = linear_model(0.9 * SLOPES) if cuts is None else classifier(cuts), np.random.default_rng(0)
 

@@ -68,6 +68,7 @@ def test_with_nothing_missing_it_is_the_stratified_mean():
     np.testing.assert_allclose(result.by_site.loc["north", "std_error"], expected)
 
 
+@pytest.mark.slow
 def test_a_wrong_filling_is_corrected_and_the_intervals_cover():
     truth = pd.concat(whole_sites(99, 30_000, 120_000).values())
     truth = closed_form(truth, truth)

@@ -141,6 +141,7 @@ def cases_and_some_controls(rng, rows):
     return drawn.assign(w=np.where(drawn["y"] == 1, 1, 4))
 
 
+@pytest.mark.slow
 def test_refits_remove_most_of_the_bias_of_a_booster_trained_with_weights():
     """Its intervals are known to be too narrow, so this is no test of them."""
     errors, loss = [], {"outcome": "y", "loss": "squared_error"}
