@@ -146,6 +146,9 @@ def _syntax_problem(error: yaml.YAMLError, text: str) -> str:
     line = error.problem_mark.line
     if "\t" in "".join(text.splitlines()[line : line + 1]):
         way_out = "Indent with spaces, not tabs."
+    elif pasted := re.search(r"(?m)(?:^ *|:)\xa0", text):
+        line = text.count("\n", 0, pasted.start())
+        way_out = "This line has a no-break space, as pasted text often does. Type an ordinary space there."
     elif "depth" in str(error.problem):
         way_out = f"A study file may nest {limits.STUDY_DEPTH} levels deep at most."
     elif "document" in str(error.context):

@@ -158,6 +158,7 @@ MISTAKES = {
     "folder: unknown key": STUDY + "folder: /etc\n",
     "takes no tags": STUDY + "cluster: !!python/name:os.getpid x\n",
     "Indent with spaces": STUDY.replace("  age", "\tage"),
+    "no-break space": STUDY.replace(": ", ":\xa0", 1),
     "Keep one study in a file": STUDY + "---\n" + STUDY,
     "this file does not": "age,sex\n1,2\n",
     "line 1: this is not UTF-8": "name: é".encode("cp1252"),
