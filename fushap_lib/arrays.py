@@ -25,6 +25,11 @@ def varies(variances: FloatArray) -> BoolArray:
     return np.asarray(variances > 1e-20 * variances.max(initial=0))
 
 
+def tied(values: FloatArray, scale: float = 1.0) -> FloatArray:
+    """For sorting: values of about this scale, less the last bits, which differ between processors."""
+    return np.round(values / (scale or 1.0), 8)
+
+
 class Arrays:
     """A dataclass whose arrays lie in row order: sums must not depend on whether they came from a file."""
 

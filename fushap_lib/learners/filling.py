@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from fushap_lib.arrays import BoolArray, FloatArray, IntArray
+from fushap_lib.arrays import BoolArray, FloatArray, IntArray, tied
 from fushap_lib.learners.basis import Basis
 from fushap_lib.learners.folds import FOLDS
 from fushap_lib.schema import Schema
@@ -144,13 +144,17 @@ def _draw_numbers(
     predicted: FloatArray, theirs: FloatArray, numbers: FloatArray, scaled: FloatArray, chances: FloatArray
 ) -> IntArray:
     """The donor whose value is nearest to the prediction plus a neighbour's residual."""
+    predicted, theirs = tied(predicted), tied(theirs)
     order, count = np.argsort(theirs, kind="stable"), min(_NEIGHBOURS, len(theirs))
-    first = (np.searchsorted(theirs[order], predicted) - count // 2).clip(0, len(order) - count)
+    # With coarse features many donors share a row's prediction, and each should have its turn.
+    low, high = (np.searchsorted(theirs[order], predicted, side) for side in ("left", "right"))
+    within, rank = np.modf(chances * count)
+    first = (low + (within * (high - low + 1)).astype(int) - count // 2).clip(0, len(order) - count)
     neighbours = order[first[:, None] + np.arange(count)]
     # By the size of their residuals, so that the same chance gives a like draw under another regression.
     ranked = np.argsort((scaled - theirs)[neighbours], axis=1, kind="stable")
     rows = np.arange(len(first))
-    neighbour = neighbours[rows, ranked[rows, (chances * count).astype(int)]]
+    neighbour = neighbours[rows, ranked[rows, rank.astype(int)]]
     present = np.flatnonzero(~np.isnan(numbers))  # a nullable feature's gap is a value like any other
     if not len(present) or not np.ptp(scaled[present]):
         return np.asarray(neighbour)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from fushap_lib.arrays import BoolArray, FloatArray, IntArray
+from fushap_lib.arrays import BoolArray, FloatArray, IntArray, tied
 from fushap_lib.scoring.game import Game, Marginal, Rows, draw_rows, more_rows
 from fushap_lib.scoring.losses import LogLoss, Loss, SquaredError, observed_probability
 from fushap_lib.scoring.work import Request, each, spans
@@ -187,7 +187,7 @@ class Sampling:
         """Each player's share of the variation in predictions: zero for one that the model ignores."""
         game, baseline = self._game, self._game.baseline
         # Rows with low predictions take a player from rows with high ones, so that even a rare effect shows.
-        order = np.argsort(baseline[:, 0], kind="stable")
+        order = np.argsort(tied(baseline[:, 0], baseline[:, 0].std()), kind="stable")
         chosen = order[np.linspace(0, game.size - 1, min(_PILOT_ROWS, game.size)).astype(np.int64)]
         givers, takers = np.concatenate([chosen[::-1], np.roll(chosen, len(chosen) // 2)]), np.tile(chosen, 2)
         alone = np.tile(np.eye(game.players, dtype=bool), (len(takers), 1, 1))

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from fushap_lib.arrays import BoolArray, FloatArray, IntArray
+from fushap_lib.arrays import BoolArray, FloatArray, IntArray, tied
 from fushap_lib.errors import DataError
 from fushap_lib.learners.basis import Basis
 from fushap_lib.learners.filling import Filler, groups
@@ -120,7 +120,7 @@ def _twins(
             own, theirs = (basis.moments(table.iloc[some]) for some in (donors, typical))
             weights = weights * balancing_weights(own, theirs, weights / weights.mean())
         # Systematic sampling gives each row as near its share of twins as whole numbers allow.
-        order, count = np.argsort(weights, kind="stable"), draws * len(rows)
+        order, count = np.argsort(tied(weights, weights.mean()), kind="stable"), draws * len(rows)
         steps = (np.arange(count) + rng.random()) / count * weights.sum()
         twinned.append(donors[order[np.searchsorted(weights[order].cumsum(), steps).clip(0, len(order) - 1)]])
         like.append(rng.permutation(rows.repeat(draws)))

@@ -1,7 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.linear_model import LinearRegression
 
+from fushap_lib.inputs import infer_schema
+from fushap_lib.learners.filling import Filler
 from fushap_lib.learners.outcome import outcome_noise
 from fushap_lib.learners.ridge import cross_fit
 from fushap_lib.learners.weights import balancing_weights
@@ -48,3 +52,16 @@ def test_the_spread_between_sites_is_recovered():
     d = np.random.default_rng(4).multivariate_normal(np.zeros(3), sampling + 2.5 * unit, 2000)
     spread = likeliest_spread(d, np.tile(sampling, (2000, 1, 1)), np.tile(unit, (2000, 1, 1)))
     assert spread == pytest.approx(2.5, rel=0.1)
+
+
+def test_rows_that_tie_are_filled_from_all_the_donors_like_them():
+    rng = np.random.default_rng(0)
+    flag, folds = np.arange(6000) % 2 * 1.0, np.arange(6000) % 5
+    whole = pd.DataFrame({"flag": flag, "lab": rng.exponential(1 + 4 * flag)})
+    table = whole.assign(lab=whole["lab"].where(whole.index < 2000))
+    schema, lacking = infer_schema(list(whole), whole.assign(y=0), outcome="y"), table.isna().to_numpy()
+    filler = Filler(table, lacking, folds, schema, rng)
+    filled = filler.fill(table, lacking, folds, rng.random(table.shape))[2000:]
+    for value, drawn in filled.groupby("flag")["lab"]:
+        assert stats.kstest(drawn, stats.expon(scale=1 + 4 * value).cdf).statistic < 0.06
+        assert drawn.nunique() > 500  # of 1,000 donors
