@@ -24,7 +24,7 @@ STUDIES = {
     "a weighted population": {"population": "all", "gaps": "use", "weight": "w"},
     "censoring": {"gaps": "use", "outcome": TIMED},
     "a censored population": {"population": "all", "gaps": "use", "outcome": TIMED},
-    "sampled scores": {"exact": False},
+    "exact scores": {"exact": True},
     "conditional removal": {"removal": "conditional"},
 }
 
